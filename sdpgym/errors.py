@@ -1,0 +1,27 @@
+"""The errors that a user's input can cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SdpgymError(ValueError):
+    """A mistake in the input. The message is one line, with the cause and the remedy."""
+
+
+class TooLargeError(SdpgymError):
+    """A model that would not fit within a stated limit."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> SdpgymError:
+    """The error for a name that is not among `known`, with the likeliest intention."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    typed = str(name).lower()
+    close = difflib.get_close_matches(typed, by_lower, n=1)
+    close = close or [candidate for candidate in by_lower if typed and typed in candidate]
+    if close:
+        advice = f"Did you mean {by_lower[close[0]]!r}?"
+    elif by_lower:
+        advice = f"Choose from: {', '.join(by_lower.values())}."
+    else:
+        advice = "There are none to choose from."
+    return SdpgymError(f"Unknown {kind} {name!r}. {advice}")

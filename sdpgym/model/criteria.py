@@ -1,0 +1,91 @@
+"""How the periods of an episode add up to one number."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+from sdpgym.checking import Count, Discount, PositiveCount, check
+from sdpgym.errors import SdpgymError
+
+_NEGLIGIBLE_WEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Finite:
+    """The total over `periods`, after which the episode is terminated."""
+
+    periods: int
+    discount: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "periods", check("periods", self.periods, PositiveCount))
+        object.__setattr__(self, "discount", check("discount", self.discount, Discount))
+
+    @property
+    def length(self) -> int:
+        """The most steps that an episode can have."""
+        return self.periods
+
+    def weight(self, period: int) -> float:
+        """What a unit of cost in `period` adds to the episode's score."""
+        return self.discount**period
+
+
+@dataclass(frozen=True)
+class Discounted:
+    """The discounted total over an endless horizon.
+
+    Episodes are truncated after `cutoff` periods: by default, once the weight is under 1e-6.
+    """
+
+    discount: float
+    cutoff: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "discount", check("discount", self.discount, Discount))
+        object.__setattr__(self, "cutoff", check("cutoff", self.cutoff, PositiveCount | None))
+        if self.discount == 1:
+            raise SdpgymError("An endless horizon needs a discount below 1. Use Average or Finite.")
+
+    @property
+    def length(self) -> int:
+        """The most steps that an episode can have."""
+        return self.cutoff or math.ceil(math.log(_NEGLIGIBLE_WEIGHT, self.discount))
+
+    def weight(self, period: int) -> float:
+        """What a unit of cost in `period` adds to the episode's score."""
+        return self.discount**period
+
+
+@dataclass(frozen=True)
+class Average:
+    """The long-run mean a period.
+
+    Episodes are truncated after `cutoff` periods. The first `warmup` are played but not scored,
+    so that the starting state does not bias the mean.
+    """
+
+    cutoff: int = 1000
+    warmup: int = 100
+    discount: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cutoff", check("cutoff", self.cutoff, PositiveCount))
+        object.__setattr__(self, "warmup", check("warmup", self.warmup, Count))
+        if self.warmup >= self.cutoff:
+            raise SdpgymError(
+                f"A warmup of {self.warmup} leaves none of {self.cutoff} periods to score. "
+                "Lower warmup or raise cutoff."
+            )
+
+    @property
+    def length(self) -> int:
+        """The most steps that an episode can have."""
+        return self.cutoff
+
+    def weight(self, period: int) -> float:
+        """What a unit of cost in `period` adds to the episode's score."""
+        return (period >= self.warmup) / (self.cutoff - self.warmup)
+
+
+Criterion: TypeAlias = Finite | Discounted | Average

@@ -1,0 +1,197 @@
+"""Discrete problems that can list their actions and outcomes."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sdpgym.errors import SdpgymError
+from sdpgym.model.columns import Array, Column, Columns
+from sdpgym.model.noise import Distribution
+from sdpgym.model.options import Allowed
+from sdpgym.model.problem import Parts, Problem, Step, Variable
+
+Effect: TypeAlias = Callable[[Columns, Column], tuple[Columns, Parts]]
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Outcomes 0, 1, ... whose probabilities depend on the state.
+
+    `probabilities(values)` gives them along its last axis, for the values that the step is on.
+    """
+
+    outcomes: int
+    probabilities: Callable[[Columns], Array]
+
+    def quantile(self, values: Columns, level: Column) -> Column:
+        """The outcome at a cumulative probability. A uniform level gives a draw."""
+        cumulative = self.probabilities(values).cumsum(axis=-1)
+        drawn = (cumulative < np.asarray(level)[..., None] * cumulative[..., -1:]).sum(axis=-1)
+        return drawn if drawn.ndim else int(drawn)
+
+
+class Chance:
+    """One random event, independent of the period's others.
+
+    `effect(values, outcome)` returns the new values and the cost parts. It reads and writes
+    the variables at the positions `on`, and no others; a solver then works out the event once
+    for each combination of those few, not once for each state.
+    """
+
+    def __init__(self, noise: Any, effect: Effect, on: Sequence[int]) -> None:
+        self.noise = noise if isinstance(noise, Conditional) else Distribution.of(noise)
+        self.effect = effect
+        self.on = tuple(on)
+
+    def play(self, state: list[Column], parts: Parts, uniform: Column) -> None:
+        """Draw an outcome and apply it to `state` and `parts`."""
+        noise, on = self.noise, self.on
+        if len(on) == 1 and isinstance(noise, Distribution):  # the usual case, kept quick
+            (state[on[0]],), costs = self.effect((state[on[0]],), noise.quantile(uniform))
+        else:
+            values = [state[position] for position in on]
+            if isinstance(noise, Conditional):
+                after, costs = self.effect(values, noise.quantile(values, uniform))
+            else:
+                after, costs = self.effect(values, noise.quantile(uniform))
+            for index, position in enumerate(on):
+                state[position] = after[index]
+        for name in costs:
+            parts[name] = parts.get(name, 0.0) + costs[name]
+
+
+class DynamicProgram(Problem):
+    """A problem with whole-number states, whose period is a decision and then chance steps.
+
+    A subclass sets the attributes and writes `options`, `decide` and `chances`. For a model in
+    plain scalar functions, see `dynamic_program`.
+    """
+
+    variables: tuple[Variable, ...]
+    """The state at a decision."""
+    pending: tuple[Variable, ...] = ()
+    """Further variables, which `decide` appends for the chance steps and which then vanish."""
+    initial_state: tuple[int, ...]
+    opening: Sequence[Chance] = ()
+    """Chance steps without cost that come before the first decision."""
+
+    @abstractmethod
+    def options(self, period: int, state: Columns) -> Allowed:
+        """The values allowed for each part of the action."""
+
+    @abstractmethod
+    def decide(self, period: int, state: Columns, action: Columns) -> tuple[Columns, Parts]:
+        """The post-decision state and the cost parts of a feasible action."""
+
+    @abstractmethod
+    def chances(self, period: int) -> Sequence[Chance]:
+        """The events that follow the decision, in order."""
+
+    def trim(self, period: int, state: Columns, action: Columns) -> Columns:
+        """Cut an action back to limits that its parts share. A feasible one stays as it is."""
+        return action
+
+    def is_terminal(self, state: Columns) -> Column:
+        """Whether the episode ends on reaching this state."""
+        return False
+
+    def levels(self, period: int) -> list[Array]:
+        """The values of each variable that backward recursion covers in a period."""
+        return [np.arange(int(v.low), int(v.high) + 1) for v in self.variables]
+
+    def encode_state(self, state: Any) -> tuple[int, ...]:
+        """A state as its user writes it, as the values of `variables`."""
+        values = np.atleast_1d(state)
+        if values.shape != (len(self.variables),) or values.dtype.kind not in "iuf":
+            names = ", ".join(variable.name for variable in self.variables)
+            raise SdpgymError(f"A state of {self.name} is ({names}), not {state!r}.")
+        return tuple(int(column[0]) for column in _whole(values[None], self.variables))
+
+    def decode_state(self, values: Sequence[int]) -> Any:
+        """The inverse of `encode_state`."""
+        return values[0] if len(values) == 1 else tuple(values)
+
+    def decode_action(self, values: Sequence[int]) -> Any:
+        """An env's action as its user writes it."""
+        return values[0] if len(values) == 1 else tuple(values)
+
+    def repair(
+        self, period: int, state: Columns, action: Columns, options: Allowed = ()
+    ) -> Columns:
+        """The feasible action that is played in place of `action`."""
+        options = options or self.options(period, state)
+        if len(options) == 1:
+            return self.trim(period, state, (options[0].repair(action[0]),))
+        repaired = [option.repair(action[index]) for index, option in enumerate(options)]
+        return self.trim(period, state, repaired)
+
+    @cached_property
+    def schedule(self) -> list[Sequence[Chance]]:
+        """The chance steps of every period, built once."""
+        return [self.chances(period) for period in range(self.horizon or 1)]
+
+    @cached_property
+    def draws(self) -> int:
+        return max(len(chances) for chances in [self.opening, *self.schedule])
+
+    @cached_property
+    def features(self) -> tuple[Variable, ...]:
+        return (*self._clock, *self.variables)
+
+    @cached_property
+    def _clock(self) -> tuple[Variable, ...]:
+        return (Variable("period", 0, self.horizon, categorical=True),) if self.horizon else ()
+
+    def start(self, noise: Columns) -> Columns:
+        state = list(self.initial_state)
+        for index, chance in enumerate(self.opening):
+            chance.play(state, {}, noise[index])
+        return state
+
+    def step(
+        self, period: int, state: Columns, action: Columns, noise: Columns, options: Allowed = ()
+    ) -> Step:
+        played = self.repair(period, state, action, options)
+        repaired = played[0] != action[0]
+        for index in range(1, len(action)):
+            repaired = repaired | (played[index] != action[index])
+        after, parts = self.decide(period, state, played)
+        after = list(after)
+        for index, chance in enumerate(self.schedule[period]):
+            chance.play(after, parts, noise[index])
+        del after[len(state) :]
+        return after, parts, repaired, self.is_terminal(after)
+
+    def observe(self, period: int, state: Columns) -> Array:
+        entries = (period, *state) if self.horizon else state
+        if type(state[0]) is not np.ndarray:
+            return np.array(entries, np.float32)
+        observations = np.empty((len(state[0]), len(entries)), np.float32)
+        for index, entry in enumerate(entries):
+            observations[:, index] = entry
+        return observations
+
+    def read(self, observations: Array) -> tuple[Array, Columns]:
+        """The periods and states behind a batch of observations."""
+        columns = _whole(observations, self.features)
+        if self.horizon:
+            return columns[0], columns[1:]
+        return np.zeros(len(observations), np.int64), columns
+
+
+def _whole(rows: Array, variables: Sequence[Variable]) -> list[Array]:
+    """The columns of `rows`, once they are known to be whole numbers within range."""
+    columns = []
+    for column, variable in zip(rows.T, variables, strict=True):
+        valid = (column >= variable.low) & (column <= variable.high) & (column == column.round())
+        if not valid.all():
+            raise SdpgymError(
+                f"{variable.name} cannot be {column[~valid][0]:g}: it is a whole number from "
+                f"{variable.low} to {variable.high}."
+            )
+        columns.append(column.astype(np.int64))
+    return columns

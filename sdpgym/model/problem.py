@@ -1,0 +1,143 @@
+"""The true process that envs run and agents are scored on."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+
+from sdpgym.checking import defaults, plain
+from sdpgym.model.columns import Array, Column, Columns
+from sdpgym.model.criteria import Criterion, Finite
+from sdpgym.model.options import Allowed
+
+Sense: TypeAlias = Literal["min", "max"]
+Parts: TypeAlias = dict[str, Column]
+"""The named parts of a cost, or of a profit when maximising."""
+Step: TypeAlias = tuple[Columns, Parts, Column, Column]
+"""The next state, the period's parts, whether the action was repaired, and whether it ended."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named quantity and its range. A categorical one is a label, whose order means nothing."""
+
+    name: str
+    low: float
+    high: float
+    categorical: bool = False
+
+    @property
+    def size(self) -> int:
+        """How many whole numbers the range holds."""
+        return int(self.high - self.low) + 1
+
+
+class Problem(ABC):
+    """A sequential decision problem under uncertainty.
+
+    The methods take states and actions as columns (see `sdpgym.model.columns`), so the same
+    code runs one episode or a batch. They draw nothing themselves: each is handed `draws`
+    uniform numbers that depend only on the episode's seed and the period. `period` counts from
+    0 under a finite horizon, and is always 0 under an endless one.
+    """
+
+    criterion: Criterion
+    sense: Sense = "min"
+    actions: tuple[Variable, ...]
+    """The parts of an action."""
+    parts: tuple[str, ...] = ("cost",)
+    """The names under which `step` reports its cost or profit."""
+    arguments: Mapping[str, Any] = MappingProxyType({})
+    """The constructor's keywords, where `sdpgym.checking.checked` has recorded them."""
+
+    @property
+    def name(self) -> str:
+        """The name shown in messages and results."""
+        return type(self).__name__
+
+    @property
+    @abstractmethod
+    def features(self) -> tuple[Variable, ...]:
+        """The entries of an observation."""
+
+    @property
+    @abstractmethod
+    def draws(self) -> int:
+        """How many uniform numbers `start` or `step` may use."""
+
+    @abstractmethod
+    def start(self, noise: Columns) -> Columns:
+        """The state in which the first action is taken."""
+
+    @abstractmethod
+    def step(
+        self, period: int, state: Columns, action: Columns, noise: Columns, options: Allowed = ()
+    ) -> Step:
+        """Play one period. An action that is not feasible is repaired first.
+
+        A caller that already has the state's `options` may pass them, to save their cost.
+        """
+
+    @abstractmethod
+    def observe(self, period: int, state: Columns) -> Array:
+        """What an agent sees: a new float32 array, with the features along its last axis."""
+
+    def options(self, period: int, state: Columns) -> Allowed:
+        """The values allowed for each part of a discrete action. Empty if all are."""
+        return ()
+
+    @cached_property
+    def horizon(self) -> int | None:
+        """The number of periods, or None if there is no last one."""
+        return self.criterion.periods if isinstance(self.criterion, Finite) else None
+
+    @cached_property
+    def sign(self) -> float:
+        """The factor that turns a value in the problem's sense into a cost."""
+        return {"min": 1.0, "max": -1.0}[self.sense]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters that differ from their defaults."""
+        usual = defaults(type(self))
+        return {k: v for k, v in self.arguments.items() if k not in usual or v != usual[k]}
+
+    def identity(self) -> dict[str, Any]:
+        """What tells this problem from another of its name and shape, as JSON and arrays."""
+        if self.arguments:
+            return self.parameters
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest by which a stored policy recognises its problem."""
+        shape = [[v.name, float(v.low), float(v.high)] for v in self.features + self.actions]
+        facts = [self.name, self.sense, asdict(self.criterion), shape, self.identity()]
+        text = json.dumps(facts, sort_keys=True, default=_digest)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # a problem never changes, and Gymnasium deep-copies an env's keywords
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in self.parameters.items())})"
+
+
+def _digest(value: object) -> object:
+    if isinstance(value, np.generic):
+        return plain(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        # Single precision, so that a last-bit difference between machines changes nothing.
+        rounded = value.astype("<f4" if value.dtype.kind == "f" else "<i8") + 0
+        return hashlib.sha256(rounded.tobytes()).hexdigest()
+    return type(value).__name__
