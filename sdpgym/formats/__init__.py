@@ -1,0 +1,1 @@
+"""Files that sdpgym reads and writes. Loading one never runs code."""

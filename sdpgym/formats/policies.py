@@ -1,0 +1,94 @@
+"""The file of a stored policy: a zip archive of one JSON manifest and NumPy arrays."""
+
+import json
+import tokenize
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from sdpgym.errors import SdpgymError
+from sdpgym.formats.files import PathLike, replacing
+from sdpgym.model.columns import Array
+
+FORMAT = "sdpgym-policy"
+VERSION = 1
+_MANIFEST = "manifest.json"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    KeyError,
+    MemoryError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Which agent was trained on which problem, and how."""
+
+    agent: str
+    options: dict[str, Any]
+    problem: str
+    parameters: dict[str, Any] | None
+    """What rebuilds a catalogue problem. None for a user's own."""
+    fingerprint: str
+    result: dict[str, Any]
+
+
+def write_policy(path: PathLike, manifest: Manifest, arrays: dict[str, Array]) -> None:
+    """Store a policy, replacing any file at `path` only on success."""
+    header = {"format": FORMAT, "version": VERSION, **vars(manifest)}
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, True, 1) as zip_:
+        zip_.writestr(_MANIFEST, json.dumps(header, indent=1))
+        for name, array in arrays.items():
+            with zip_.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_policy(path: PathLike) -> tuple[Manifest, dict[str, Array]]:
+    """The manifest and arrays of a stored policy."""
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            manifest = _read_manifest(archive, path)
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            return manifest, {n.removesuffix(".npy"): _read_array(archive, n) for n in names}
+    except SdpgymError:
+        raise
+    except OSError as error:
+        raise SdpgymError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except _DAMAGE:
+        raise SdpgymError(f"{path} is not a stored sdpgym policy, or it is damaged.") from None
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        array: Array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # reading to the end is also what verifies the checksum
+            raise ValueError("trailing data")
+        return array
+
+
+def _read_manifest(archive: zipfile.ZipFile, path: PathLike) -> Manifest:
+    if "policy.pth" in archive.namelist():
+        raise SdpgymError(
+            f"{path} is a Stable-Baselines3 file, and opening one runs code. If you trust it, "
+            "load it with Stable-Baselines3 and pass the model to sdpgym.evaluate."
+        )
+    header = json.loads(archive.read(_MANIFEST))
+    if header["format"] != FORMAT:
+        raise ValueError("another format")
+    if header["version"] != VERSION:
+        raise SdpgymError(
+            f"{path} has format version {header['version']!r}, and this sdpgym reads version "
+            f"{VERSION}. Upgrade sdpgym."
+        )
+    return pydantic.TypeAdapter(Manifest).validate_python(header)
