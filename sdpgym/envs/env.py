@@ -1,0 +1,130 @@
+"""One episode of a problem as a Gymnasium env."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from sdpgym import problems
+from sdpgym.envs import rendering, streams
+from sdpgym.envs.spaces import action_codec, observation_space
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.model.columns import Array, Columns
+from sdpgym.model.options import Allowed
+from sdpgym.model.problem import Problem
+
+METADATA: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 2}
+
+
+def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[str, Any]) -> Problem:
+    """The problem that an env's arguments name, once they are checked."""
+    if render_mode is not None and render_mode not in METADATA["render_modes"]:
+        raise unknown("render_mode", render_mode, METADATA["render_modes"])
+    if isinstance(problem, str):
+        return problems.problem(problem, **parameters)
+    if parameters:
+        raise SdpgymError(f"{problem.name} is already built, so it takes no {[*parameters]}.")
+    return problem
+
+
+class ProblemEnv(gymnasium.Env[Array, Any]):
+    """The env of any problem.
+
+    `info` holds `action_mask`, and after a step `costs`, whose parts sum to minus the reward,
+    and `repaired`, which says whether the action had to be changed to be feasible.
+    """
+
+    metadata = METADATA
+
+    def __init__(
+        self, problem: Problem | str, render_mode: str | None = None, **parameters: Any
+    ) -> None:
+        self.problem = prepare(problem, render_mode, parameters)
+        self.render_mode = render_mode
+        self._codec = action_codec(self.problem)
+        self.observation_space = observation_space(self.problem)
+        self.action_space = self._codec.space()
+        self._horizon, self._draws = self.problem.horizon, self.problem.draws
+        self._cutoff = None if self._horizon else self.problem.criterion.length
+        self._no_costs = dict.fromkeys(self.problem.parts, 0.0)
+        self._seed_key: int | None = None
+        self._episode = self._key = self._elapsed = 0
+        self._state: Columns = ()
+        self._options: Allowed = ()
+        self._playing = False
+        self._frames: list[rendering.Frame] = []
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Begin the first episode of `seed`, or without one the next episode."""
+        if options:
+            raise unknown("reset option", next(iter(options)), [])
+        if seed is not None:
+            super().reset(seed=seed)
+            self._seed_key, self._episode = streams.seed_key(seed), 0
+        elif self._seed_key is None:
+            self._seed_key = streams.seed_key(int(self.np_random.integers(2**63)))
+        self._key = streams.episode_key(self._seed_key, self._episode)
+        self._episode += 1
+        self._elapsed, self._playing = 0, True
+        self._state = self.problem.start(streams.uniforms(self._key, 0, self._draws))
+        observation = self.problem.observe(0, self._state)
+        if self.render_mode:
+            self._frames = []
+            self._record(observation, None, {})
+        return observation, {"action_mask": self._mask()}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Play one period."""
+        if not self._playing:
+            raise ResetNeeded("No episode is under way. Call reset() first.")
+        problem, horizon, elapsed = self.problem, self._horizon, self._elapsed + 1
+        self._state, parts, repaired, ended = problem.step(
+            elapsed - 1 if horizon else 0,
+            self._state,
+            self._codec.one(action),
+            streams.uniforms(self._key, elapsed, self._draws),
+            self._options,
+        )
+        self._elapsed = elapsed
+        terminated = bool(ended) or elapsed == horizon
+        self._playing = not terminated
+        costs, sign, reward = self._no_costs.copy(), problem.sign, 0.0
+        for name in parts:
+            costs[name] += float(parts[name]) * sign
+            reward -= costs[name]
+        observation = problem.observe(elapsed if horizon else 0, self._state)
+        if self.render_mode:
+            self._record(observation, action, costs)
+        info = {"action_mask": self._mask(), "costs": costs, "repaired": bool(repaired)}
+        truncated = self._cutoff is not None and elapsed >= self._cutoff
+        return observation, reward, terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """The masks of the action's parts end to end, as MaskablePPO asks for them."""
+        return np.hstack(self._mask()).astype(bool)
+
+    def _mask(self) -> Any:
+        """Note the state's options, and give their mask as `action_space.sample` takes it."""
+        sizes = self._codec.sizes
+        options: Allowed = ()
+        if self._playing:
+            options = self.problem.options(self._elapsed if self._horizon else 0, self._state)
+        self._options = options
+        if len(options) == 1:
+            return options[0].mask(sizes[0])
+        if options:
+            return tuple([option.mask(sizes[index]) for index, option in enumerate(options)])
+        masks = tuple([np.ones(size, np.int8) for size in sizes])
+        return masks if len(masks) > 1 else masks[0]
+
+    def _record(self, observation: Array, action: Any, costs: dict[str, float]) -> None:
+        self._frames.append(rendering.Frame.of(self._elapsed, observation, action, costs))
+        if self.render_mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        """The episode so far, as `render_mode` asks."""
+        return rendering.render(self.problem, self._frames, self.render_mode)

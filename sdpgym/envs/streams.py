@@ -1,0 +1,69 @@
+"""Uniform numbers that depend on a seed, an episode and a position, and on nothing else.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014), used as a counter: any number can be
+had without those before it. So an episode's noise is the same whatever the actions, and whether
+it runs alone or in a batch.
+"""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from sdpgym.model.columns import Array, Column
+
+Purpose: TypeAlias = Literal["test", "tuning", "training"]
+
+_MASK = 2**64 - 1
+_STRIDE = 0x9E3779B97F4A7C15
+_FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_BLOCKS = {"test": 0, "tuning": 2**62, "training": 2**63}
+
+
+def episode_seeds(purpose: Purpose, seed: int, count: int) -> Array:
+    """The env seeds of `count` episodes. No two purposes or seeds share any."""
+    return np.arange(count, dtype=np.uint64) + np.uint64(_BLOCKS[purpose] + (seed << 32))
+
+
+def _mix(z: Column) -> Column:
+    if type(z) is int:
+        z &= _MASK
+        z = (z ^ z >> 30) * _FIRST & _MASK
+        z = (z ^ z >> 27) * _SECOND & _MASK
+        return z ^ z >> 31
+    z = z ^ z >> 30  # a new array; uint64 wraps by itself
+    z *= _FIRST
+    z ^= z >> 27
+    z *= _SECOND
+    z ^= z >> 31
+    return z
+
+
+def seed_key(seed: Column) -> Column:
+    """The key of a seed: an int, or an array of uint64."""
+    return _mix(seed + _STRIDE)
+
+
+def episode_key(key: Column, episode: Column) -> Column:
+    """The key of the nth episode after seeding."""
+    return _mix(key + episode * _STRIDE)
+
+
+def uniforms(key: int, position: int, count: int) -> list[float]:
+    """An episode's numbers in (0, 1) at one position: 0 for the start, t + 1 for period t."""
+    key += position * count * _STRIDE
+    numbers = []
+    for _ in range(count):  # `_mix`, written out to spare a single env the calls
+        z = key & _MASK
+        z = (z ^ z >> 30) * _FIRST & _MASK
+        z = (z ^ z >> 27) * _SECOND & _MASK
+        numbers.append((((z ^ z >> 31) >> 12) + 0.5) * 2.0**-52)
+        key += _STRIDE
+    return numbers
+
+
+def batch_uniforms(keys: Array, positions: Column, count: int) -> Array:
+    """`uniforms` for many episodes, with shape (count, episodes)."""
+    first = np.asarray(positions).astype(np.uint64) * np.uint64(count)
+    counters = np.arange(count, dtype=np.uint64)[:, None] + first
+    bits = _mix(keys + counters * _STRIDE) >> 12
+    return (bits.view(np.int64) + 0.5) * 2.0**-52  # type: ignore[no-any-return]
