@@ -1,0 +1,1 @@
+"""Dynamic programming, exact and sampled, for any `DynamicProgram`."""

@@ -1,0 +1,1 @@
+"""Baselines, and the classic rules of each family."""

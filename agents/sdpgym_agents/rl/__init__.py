@@ -1,0 +1,1 @@
+"""Stable-Baselines3 learners. Importing this package does not load torch."""

@@ -1,0 +1,91 @@
+"""A Stable-Baselines3 model with its env: all of a learner that needs torch."""
+
+import pkgutil
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger
+
+from sdpgym.model.columns import Array
+from sdpgym_agents.rl.vec_env import TrainingEnv
+
+
+class Session:
+    """Trains in rounds, on random streams of its own.
+
+    Stable-Baselines3 draws from the global generators. Each round swaps them for the session's
+    and back, so that a seed fixes the result and the user's own streams stay as they were.
+    """
+
+    def __init__(
+        self, algorithm: str, env: TrainingEnv, seed: int, threads: int, settings: dict[str, Any]
+    ) -> None:
+        self.env = env
+        self._threads = threads
+        self._streams = _streams()
+        with self._own_globals():
+            kind = pkgutil.resolve_name(algorithm)
+            self.model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
+        self.model.set_logger(Logger(None, []))  # the default one makes a folder
+
+    @contextmanager
+    def _own_globals(self) -> Iterator[None]:
+        outside, threads = _streams(), torch.get_num_threads()
+        validating = torch.distributions.Distribution._validate_args
+        _set_streams(self._streams)
+        torch.set_num_threads(self._threads)
+        torch.distributions.Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            self._streams = _streams()
+            _set_streams(outside)
+            torch.set_num_threads(threads)
+            torch.distributions.Distribution.set_default_validate_args(validating)
+
+    def train(self, steps: int, learning_rate: float) -> int:
+        """Train for about this many env steps, and return how many it was."""
+        before = self.model.num_timesteps
+        self.model.lr_schedule = lambda _: learning_rate
+        with self._own_globals():
+            self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
+        return int(self.model.num_timesteps - before)
+
+    def predict(self, inputs: Array, deterministic: bool, **keywords: Any) -> tuple[Array, Any]:
+        """The model's `predict`. Only sampling needs the session's streams."""
+        if deterministic:
+            return self.model.predict(inputs, deterministic=True, **keywords)  # type: ignore[no-any-return]
+        with self._own_globals():
+            return self.model.predict(inputs, deterministic=False, **keywords)  # type: ignore[no-any-return]
+
+    def export(self) -> dict[str, Array]:
+        """The network's weights, and the scale of the rewards that it was fitted to."""
+        weights = self.model.policy.state_dict()
+        returns = self.env.return_statistics
+        arrays = {f"policy.{name}": tensor.numpy() for name, tensor in weights.items()}
+        return arrays | {"returns": np.array([returns.count, returns.mean, returns.var])}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        """The inverse of `export`."""
+        policy, returns = self.model.policy, self.env.return_statistics
+        policy.load_state_dict(
+            {
+                name: torch.tensor(arrays[f"policy.{name}"].reshape(tensor.shape))
+                for name, tensor in policy.state_dict().items()
+            }
+        )
+        returns.count, returns.mean, returns.var = arrays["returns"]
+
+
+def _streams() -> tuple[Any, Any, Any]:
+    return random.getstate(), np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
+
+
+def _set_streams(streams: tuple[Any, Any, Any]) -> None:
+    random.setstate(streams[0])
+    np.random.set_state(streams[1])  # noqa: NPY002
+    torch.set_rng_state(streams[2])

@@ -1,0 +1,87 @@
+"""A batch of training episodes as a Stable-Baselines3 `VecEnv`."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.running_mean_std import RunningMeanStd
+from stable_baselines3.common.vec_env import VecEnv
+
+from sdpgym.envs.batch import Batch
+from sdpgym.model.columns import Array
+from sdpgym.model.problem import Problem
+from sdpgym_agents.rl.scaling import CLIP, Scaler
+
+
+class TrainingEnv(VecEnv):
+    """Hands the learner scaled observations and rewards, and keeps the raw scores.
+
+    Rewards are divided by the running size of the discounted return, and never clipped, which
+    would change the optimal policy.
+    """
+
+    def __init__(self, problem: Problem, seeds: Array, scaler: Scaler, gamma: float) -> None:
+        self._batch = Batch(problem, seeds)
+        self._scaler, self._gamma = scaler, gamma
+        self._actions: Any = None
+        self._returns, self._totals = np.zeros((2, len(seeds)))
+        self._weights = np.array([*map(problem.criterion.weight, range(problem.criterion.length))])
+        self.return_statistics = RunningMeanStd()
+        self.scores: list[float] = []
+        """The scores of the episodes that have ended since the list was cleared."""
+        inputs = spaces.Box(-CLIP, CLIP, (scaler.size,), np.float32)
+        super().__init__(len(seeds), inputs, self._batch.codec.space())
+
+    def reset(self) -> Array:
+        self._batch.restart()
+        self._returns[:] = self._totals[:] = 0
+        return self._observe()
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        batch = self._batch
+        rewards, _, _, terminated, truncated = batch.step(self._actions)
+        self._totals += self._weights[batch.elapsed - 1] * rewards
+        self._returns = self._gamma * self._returns + rewards
+        self.return_statistics.update(self._returns)
+        done = terminated | truncated
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if done.any():
+            last = self._scaler(batch.observe())
+            for row in np.flatnonzero(done):
+                infos[row]["terminal_observation"] = last[row]
+                infos[row]["TimeLimit.truncated"] = not terminated[row]
+            self.scores.extend(-batch.problem.sign * self._totals[done])
+            self._returns[done] = self._totals[done] = 0
+            batch.restart(done)
+        size = np.sqrt(self.return_statistics.var + self.return_statistics.mean**2 / 100 + 1e-12)
+        return self._observe(), (rewards / size).astype(np.float32), done, infos
+
+    def _observe(self) -> Array:
+        observations = self._batch.observe()
+        self._scaler.update(observations)
+        return self._scaler(observations)
+
+    def env_method(self, method_name: str, *args: Any, **keywords: Any) -> list[Any]:
+        if method_name != "action_masks":
+            raise AttributeError(method_name)
+        return list(self._batch.masks().astype(bool))
+
+    def has_attr(self, attr_name: str) -> bool:
+        return attr_name in ("action_masks", "render_mode")
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        if attr_name != "render_mode":
+            raise AttributeError(attr_name)
+        return [None] * self.num_envs
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        raise AttributeError(attr_name)
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False] * self.num_envs
+
+    def close(self) -> None:
+        """There is nothing to release."""

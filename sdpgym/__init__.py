@@ -1,0 +1,32 @@
+"""The reinforcement-learning benchmark in which the optimum is known."""
+
+from sdpgym.agent.base import Agent
+from sdpgym.envs.registration import make, make_vec, register_catalogue
+from sdpgym.errors import SdpgymError
+from sdpgym.evaluation.comparison import compare
+from sdpgym.evaluation.episodes import evaluate
+from sdpgym.model.criteria import Average, Discounted, Finite
+from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.noise import Distribution
+from sdpgym.model.problem import Problem
+from sdpgym.model.tabulated import dynamic_program
+from sdpgym.problems import problem
+
+__all__ = [
+    "Agent",
+    "Average",
+    "Discounted",
+    "Distribution",
+    "DynamicProgram",
+    "Finite",
+    "Problem",
+    "SdpgymError",
+    "compare",
+    "dynamic_program",
+    "evaluate",
+    "make",
+    "make_vec",
+    "problem",
+]
+
+register_catalogue()

@@ -1,0 +1,5 @@
+"""`python -m sdpgym`."""
+
+from sdpgym.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""What every agent has in common: training runs, prediction, storage, and discovery."""

@@ -1,0 +1,119 @@
+"""The budget, progress and result of training."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from sdpgym.checking import Limit, Positive, check
+from sdpgym.model.problem import Sense
+
+Kind: TypeAlias = Literal["optimum", "bound", "estimate"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where training stood at one moment."""
+
+    seconds: float
+    iterations: int
+    value: float | None
+
+
+@dataclass(frozen=True)
+class Result:
+    """What training found, over all calls of `learn`."""
+
+    value: float | None
+    """In the problem's own sense. None if the agent has no figure for its own policy."""
+    kind: Kind
+    """A `bound` is one that no policy can beat on the true problem."""
+    sense: Sense
+    seconds: float
+    iterations: int
+    env_steps: int
+    stopped_by: str
+    error: float | None = None
+    """Where it is certified, how far the optimum can be from `value`."""
+    history: tuple[Progress, ...] = ()
+
+
+Watcher: TypeAlias = Callable[[Progress], None]
+
+
+class Run:
+    """One call of `learn`. Its limits count from the call, and its totals from the first."""
+
+    def __init__(
+        self,
+        sense: Sense,
+        earlier: Result | None = None,
+        seconds: float | None = None,
+        iterations: int | None = None,
+        steps: int | None = None,
+        watcher: Watcher | None = None,
+    ) -> None:
+        self.max_seconds: float | None = check("seconds", seconds, Positive | None)
+        self.max_iterations: int | None = check("iterations", iterations, Limit | None)
+        self.max_steps: int | None = check("steps", steps, Limit | None)
+        self.iterations = 0
+        self.steps = 0
+        self._earlier = earlier or Result(None, "estimate", sense, 0.0, 0, 0, "")
+        self._history = list(self._earlier.history)
+        self._watcher = watcher
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        """The time that this call has taken."""
+        return time.perf_counter() - self._began
+
+    @property
+    def unlimited(self) -> bool:
+        """Whether the caller left the stopping to the agent."""
+        return not (self.max_seconds or self.max_iterations or self.max_steps)
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is used, by the limit that is nearest."""
+        used = self.seconds, self.iterations, self.steps
+        limits = self.max_seconds, self.max_iterations, self.max_steps
+        return max((a / b for a, b in zip(used, limits, strict=True) if b), default=0.0)
+
+    def exhausted(self) -> str | None:
+        """The name of a limit that has been reached."""
+        if self.max_iterations and self.iterations >= self.max_iterations:
+            return "iterations"
+        if self.max_steps and self.steps >= self.max_steps:
+            return "steps"
+        return "seconds" if self.max_seconds and self.seconds >= self.max_seconds else None
+
+    def record(self, value: float | None, iterations: int = 1) -> None:
+        """Count finished iterations, and note the value that they reached."""
+        self.iterations += iterations
+        earlier = self._earlier
+        now = Progress(earlier.seconds + self.seconds, earlier.iterations + self.iterations, value)
+        self._history.append(now)
+        if self._watcher:
+            self._watcher(now)
+
+    def finish(
+        self,
+        stopped_by: str,
+        value: float | None = None,
+        kind: Kind = "estimate",
+        error: float | None = None,
+    ) -> Result:
+        """The result of this call and those before it."""
+        earlier = self._earlier
+        return Result(
+            value,
+            kind,
+            earlier.sense,
+            earlier.seconds + self.seconds,
+            earlier.iterations + self.iterations,
+            earlier.env_steps + self.steps,
+            stopped_by,
+            error,
+            tuple(self._history),
+        )

@@ -1,0 +1,29 @@
+"""The `sdpgym` command."""
+
+import sys
+from collections.abc import Sequence
+
+from sdpgym.cli.commands import app
+from sdpgym.errors import SdpgymError
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A user's mistake gives one line and exit code 2."""
+    given = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        code = app(given or ["--help"], prog_name="sdpgym", standalone_mode=False)
+    except SdpgymError as error:
+        code = _complain(str(error))
+    except Exception as error:
+        # Typer's usage errors, whose class moves between its versions.
+        if not hasattr(error, "format_message"):
+            raise
+        code = _complain(f"{error.format_message()} See --help.")
+    sys.exit(code or 0)
+
+
+def _complain(message: str) -> int:
+    print("error:", " ".join(message.split()), file=sys.stderr)
+    return 2

@@ -1,0 +1,131 @@
+"""Ranking policies that played the same episodes."""
+
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sdpgym.agent.base import Agent
+from sdpgym.agent.training import Result
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.evaluation.episodes import Evaluation, as_problem, evaluate
+from sdpgym.evaluation.policies import Policy
+from sdpgym.evaluation.rows import Row
+from sdpgym.evaluation.statistics import Interval, interval
+from sdpgym.model.columns import Array
+from sdpgym.model.problem import Problem
+
+
+class Trial(NamedTuple):
+    """One policy's evaluation, and for one of our agents, what it had and spent."""
+
+    evaluation: Evaluation
+    access: str | None
+    result: Result | None
+
+    @classmethod
+    def of(cls, problem: Problem, policy: Policy, episodes: int, seed: int) -> "Trial":
+        """Evaluate the policy."""
+        evaluation = evaluate(problem, policy, episodes, seed)
+        if isinstance(policy, Agent):
+            return cls(evaluation, policy.access, policy.result)
+        return cls(evaluation, None, None)
+
+
+def best_reference(problem: Problem, results: Iterable[Result]) -> Result | None:
+    """The optimum if a result has it, else the tightest bound."""
+    certain = [result for result in results if result.kind != "estimate"]
+    return max(
+        certain,
+        key=lambda result: (result.kind == "optimum", problem.sign * (result.value or 0)),
+        default=None,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Policies on the same episodes of one problem. Print it for a leaderboard."""
+
+    problem: Problem
+    label: str
+    trials: Mapping[str, Sequence[Trial]]
+    """For each policy's name, a trial for each training seed."""
+    reference: Result | None
+
+    def difference(self, first: str, second: str) -> Interval:
+        """The first policy's score minus the second's, with a paired interval."""
+        a, b = self._scores(first), self._scores(second)
+        return interval(a - b)
+
+    def _scores(self, name: str) -> Array:
+        if name not in self.trials:
+            raise unknown("policy", name, self.trials)
+        return np.array([trial.evaluation.scores for trial in self.trials[name]])
+
+    @property
+    def rows(self) -> list[Row]:
+        """A row for each policy, the best first."""
+        ranked = sorted(self.trials, key=lambda name: self.problem.sign * self._scores(name).mean())
+        return [self._row(name, ranked[0]) for name in ranked]
+
+    def _row(self, name: str, leader: str) -> Row:
+        trials, sign = self.trials[name], self.problem.sign
+        score, behind = interval(self._scores(name)), self.difference(name, leader)
+        reference = self.reference.value if self.reference else None
+        results = [trial.result for trial in trials if trial.result]
+        return Row(
+            problem=self.label,
+            agent=name,
+            sense=self.problem.sense,
+            mean=score.mean,
+            ci=score.ci,
+            reference=reference,
+            reference_kind=self.reference.kind if self.reference else None,
+            gap=sign * (score.mean - reference) / abs(reference) if reference else None,
+            gap_ci=score.ci / abs(reference) if reference else None,
+            behind=sign * behind.mean + 0.0,
+            behind_ci=behind.ci,
+            access=trials[0].access,
+            seconds=sum(r.seconds for r in results) / len(results) if results else None,
+            env_steps=sum(r.env_steps for r in results) // len(results) if results else None,
+            repaired=float(np.mean([t.evaluation.repairs / t.evaluation.steps for t in trials])),
+            episodes=len(trials[0].evaluation.scores),
+            seeds=len(trials),
+        )
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        from sdpgym.evaluation.tables import leaderboard
+
+        text = io.StringIO()
+        Console(file=text, width=200, force_jupyter=False).print(leaderboard(self.rows))
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def compare(
+    problem: Problem | str,
+    policies: Mapping[str, Policy],
+    episodes: int = 1000,
+    seed: int = 0,
+    reference: Result | None = None,
+) -> Comparison:
+    """Score named policies on the same episodes.
+
+    Gaps are measured from `reference`, a planner's result. By default that is the optimum or the
+    tightest bound found by an agent among `policies` that was trained on this very problem.
+    """
+    found = as_problem(problem)
+    if not (isinstance(policies, Mapping) and policies):
+        raise SdpgymError('Give the policies by name, as in {"mine": policy}.')
+    if not isinstance(reference, Result | None):
+        raise SdpgymError("reference is a planner's result, as in DP(problem).learn().result.")
+    trials = {name: [Trial.of(found, policy, episodes, seed)] for name, policy in policies.items()}
+    own = (
+        policy.result
+        for policy in policies.values()
+        if isinstance(policy, Agent) and policy.problem.fingerprint == found.fingerprint
+    )
+    return Comparison(found, found.name, trials, reference or best_reference(found, own))

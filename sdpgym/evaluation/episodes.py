@@ -1,0 +1,97 @@
+"""Playing a fixed list of episodes, and scoring them by the problem's criterion."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from sdpgym import problems
+from sdpgym.checking import PositiveCount, Seed, check
+from sdpgym.envs.batch import Batch
+from sdpgym.envs.streams import episode_seeds
+from sdpgym.errors import SdpgymError
+from sdpgym.evaluation.policies import Policy, check_policy, player
+from sdpgym.evaluation.statistics import interval
+from sdpgym.model.columns import Array
+from sdpgym.model.problem import Problem, Sense
+
+Episodes = Annotated[PositiveCount, Field(ge=2)]  # an interval needs two
+BATCH_SIZE = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A policy's scores, in the problem's own sense and by its own criterion."""
+
+    sense: Sense
+    scores: Array = field(repr=False)
+    """One for each episode."""
+    seeds: Array = field(repr=False)
+    """`env.reset(seed=int(seeds[i]))` replays episode i."""
+    parts: Mapping[str, float]
+    """The mean of each part. They sum to `mean`."""
+    steps: int
+    repairs: int
+    """In how many of the steps the action was not feasible."""
+
+    @property
+    def mean(self) -> float:
+        """The mean score."""
+        return float(self.scores.mean())
+
+    @property
+    def ci(self) -> float:
+        """The half-width of the mean's 95% confidence interval."""
+        return interval(self.scores).ci
+
+    def __str__(self) -> str:
+        return (
+            f"mean {'cost' if self.sense == 'min' else 'profit'} {interval(self.scores)} over "
+            f"{len(self.scores):,} episodes; {self.repairs:,} of {self.steps:,} actions repaired"
+        )
+
+
+def as_problem(problem: object) -> Problem:
+    """The problem itself, the catalogue's of this name, or the one behind an env."""
+    if isinstance(problem, str):
+        return problems.problem(problem)
+    found = getattr(getattr(problem, "unwrapped", None), "problem", problem)
+    if not isinstance(found, Problem):
+        raise SdpgymError(f"The first argument must be a problem, not {type(problem).__name__}.")
+    return found
+
+
+def evaluate(
+    problem: Problem | str, policy: Policy, episodes: int = 1000, seed: int = 0
+) -> Evaluation:
+    """Score an agent, a Stable-Baselines3 model, or a function from observation to action.
+
+    The episodes depend on `seed` alone, so evaluations with the same seed are paired.
+    """
+    seeds = episode_seeds("test", check("seed", seed, Seed), check("episodes", episodes, Episodes))
+    return play(as_problem(problem), policy, seeds)
+
+
+def play(problem: Problem, policy: Policy, seeds: Array, size: int = BATCH_SIZE) -> Evaluation:
+    """Score a policy on the first episode of each env seed, `size` episodes at a time."""
+    check_policy(problem, policy)
+    totals = np.zeros((len(problem.parts), len(seeds)))
+    steps = repairs = 0
+    for first in range(0, len(seeds), size):
+        batch = Batch(problem, seeds[first : first + size])
+        choose = player(policy, first + np.arange(batch.size))
+        playing = np.ones(batch.size, bool)
+        for period in range(problem.criterion.length):
+            outcome = batch.step(choose(batch, playing), playing)
+            weight = problem.sign * problem.criterion.weight(period)
+            for total, cost in zip(totals, outcome.costs.values(), strict=True):
+                total[first : first + size] += weight * cost
+            steps += int(playing.sum())
+            repairs += int(outcome.repaired.sum())
+            playing = playing & ~outcome.terminated
+            if not playing.any():
+                break
+    parts = dict(zip(problem.parts, totals.mean(axis=1).tolist(), strict=True))
+    return Evaluation(problem.sense, totals.sum(axis=0), seeds, parts, steps, repairs)

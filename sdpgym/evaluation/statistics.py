@@ -1,0 +1,35 @@
+"""Means with their 95% confidence intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdpgym.model.columns import Array
+
+
+class Interval(NamedTuple):
+    """A mean, and the half-width of its 95% confidence interval."""
+
+    mean: float
+    ci: float
+
+    def __str__(self) -> str:
+        return f"{self.mean:,.6g} ± {self.ci:,.3g}"
+
+
+def interval(scores: Array) -> Interval:
+    """Student's interval for episodes' scores.
+
+    With a row for each training seed, it covers the seeds as well as the episodes: the two
+    variances add, with Satterthwaite's degrees of freedom.
+    """
+    from scipy.special import stdtrit
+
+    table = np.atleast_2d(scores)
+    margins = [means for means in (table.mean(axis=0), table.mean(axis=1)) if len(means) > 1]
+    variances = np.array([means.var(ddof=1) / len(means) for means in margins])
+    if not variances.any():
+        return Interval(float(table.mean()), 0.0)
+    shares = variances / variances.sum()
+    freedom = 1 / (shares**2 / [len(means) - 1 for means in margins]).sum()
+    return Interval(float(table.mean()), float(stdtrit(freedom, 0.975) * variances.sum() ** 0.5))
