@@ -1,0 +1,71 @@
+"""Env steps a second, beside CartPole-v1's in the same run.
+
+Actions are drawn beforehand from the whole action space, so repairs and resets are timed too.
+The envs take turns, and each figure is the median of its rounds.
+"""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import gymnasium
+
+from common import print_table
+from sdpgym.envs.registration import env_id
+from sdpgym.problems import CATALOGUE
+
+ROUNDS = 9
+BASELINE = "CartPole-v1"
+
+
+def single(name: str, steps: int = 5000) -> Callable[[], float]:
+    env = gymnasium.make(name)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+
+    def measure() -> float:
+        began = time.perf_counter()
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return steps / (time.perf_counter() - began)
+
+    return measure
+
+
+def vector(name: str, steps: int = 210, size: int = 1024) -> Callable[[], float]:
+    envs = gymnasium.make_vec(name, num_envs=size)
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(steps)]
+
+    def measure() -> float:
+        restarts = 0  # a step that only restarts an env is not counted
+        began = time.perf_counter()
+        for action in actions:
+            _, _, terminated, truncated, _ = envs.step(action)
+            restarts += (terminated | truncated).sum()
+        return (steps * size - restarts) / (time.perf_counter() - began)
+
+    return measure
+
+
+def medians(timers: dict[str, Callable[[], float]]) -> dict[str, float]:
+    rounds = [{name: timer() for name, timer in timers.items()} for _ in range(ROUNDS)]
+    return {name: statistics.median(rates[name] for rates in rounds) for name in timers}
+
+
+def main() -> None:
+    ids = {BASELINE: BASELINE} | {name: env_id(name) for name in CATALOGUE}
+    modes = [medians({name: timer(ids[name]) for name in ids}) for timer in (single, vector)]
+    rows = [[name] for name in ids]
+    for rates in modes:
+        for row in rows:
+            row += [f"{rates[row[0]]:,.0f}", f"{rates[row[0]] / rates[BASELINE]:.2f}"]
+    print_table(["env", "single", "ratio", "1,024 envs", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()

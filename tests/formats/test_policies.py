@@ -1,0 +1,106 @@
+import io
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sdpgym
+from sdpgym.agent.registry import agent_classes
+from sdpgym.formats.files import replacing
+from sdpgym_agents import DP, load
+from support import refused
+
+CASES = [
+    ("LotSizing", {"demand": [stats.poisson(3), {1: 0.5, 4: 0.5}], "fixed_cost": 5}),
+    ("LostSales", {"cutoff": 20, "warmup": 0}),
+    ("BowserFuel", {"instance": "tiny"}),
+]
+
+
+@pytest.mark.parametrize("kind", agent_classes(), ids=lambda kind: kind.name)
+def test_every_agent_acts_the_same_after_saving_twice(kind, tmp_path):
+    problems = [sdpgym.problem(name, **parameters) for name, parameters in CASES]
+    suited = [problem for problem in problems if kind.objection(problem) is None]
+    assert suited
+    for problem in suited:
+        agent = kind(problem, seed=3).learn(iterations=2)
+        agent.save(tmp_path / "first")
+        load(tmp_path / "first").save(tmp_path / "second")
+        twin = load(tmp_path / "second")
+        assert (type(twin), twin.result) == (kind, agent.result)
+        scores = [sdpgym.evaluate(problem, one, 20).scores for one in (agent, twin)]
+        np.testing.assert_allclose(*scores, rtol=1e-7)
+        assert twin.learn(iterations=1).result.iterations >= agent.result.iterations
+
+
+@pytest.fixture
+def stored(tmp_path):
+    DP(sdpgym.problem("SmallInventory")).learn().save(tmp_path / "policy.zip")
+    return tmp_path / "policy.zip"
+
+
+def rewrite(path, **changes):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["manifest.json"] = json.dumps(
+        json.loads(members["manifest.json"]) | changes.pop("head", {})
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in (members | {f"{k}.npy": v for k, v in changes.items()}).items():
+            if data is not None:
+                archive.writestr(name, data)
+
+
+def test_a_pickle_inside_is_never_run(stored, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "sprung").touch, ()
+
+    data = io.BytesIO()
+    np.save(data, np.array([Trap()]), allow_pickle=True)
+    rewrite(stored, values_0=data.getvalue())
+    with refused("damaged"):
+        load(stored)
+    assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"head": {"version": 99}}, "version 99.*Upgrade"),
+        ({"head": {"agent": "os:system"}}, "Unknown agent"),
+        ({"head": {"problem": "os:getcwd"}}, "Unknown problem"),
+        ({"head": {"options": 3}}, "damaged"),
+        ({"values_1": None}, "damaged"),
+        ({"states_1": None}, "damaged"),
+    ],
+)
+def test_an_altered_file_is_refused(stored, changes, cause):
+    rewrite(stored, **changes)
+    with refused(cause):
+        load(stored)
+
+
+def test_other_faults(stored):
+    with refused("another problem"):
+        load(stored, sdpgym.problem("SmallInventory", holding=2))
+    assert load(stored, sdpgym.problem("SmallInventory", holding=1.0)).result.value == 16.25
+    stored.write_bytes(stored.read_bytes()[:200])
+    with refused("damaged"):
+        load(stored)
+    with refused("Cannot read"):
+        load(stored.with_name("absent"))
+
+
+def test_a_failed_write_leaves_the_old_file(stored):
+    def interrupted():
+        with replacing(stored) as file:
+            file.write(b"half")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert load(stored).result.value == 16.25
+    assert [*stored.parent.iterdir()] == [stored]

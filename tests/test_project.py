@@ -1,0 +1,85 @@
+"""The package as a whole: its layers, its wheel, and its documentation."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from sdpgym.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def python(*arguments, cwd=ROOT):
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_imports_point_one_way():
+    lint = "from importlinter.cli import lint_imports_command as run; run(['--no-cache'])"
+    assert "0 broken" in python("-c", lint)
+
+
+def test_importing_is_light_and_envs_need_no_import():
+    code = """
+import sys, gymnasium
+gymnasium.make("sdpgym:sdpgym/LotSizing-v0").reset()
+import sdpgym_agents
+print({"torch", "numba", "matplotlib"} & set(sys.modules))
+"""
+    assert python("-c", code).strip() == "set()"
+
+
+def test_the_wheel_works_elsewhere_without_the_rl_extra(tmp_path):
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    (tmp_path / "libraries").mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not entry.name.startswith(("torch", "stable_baselines3", "sb3_contrib", "sdpgym")):
+            (tmp_path / "libraries" / entry.name).symlink_to(entry)
+    code = f"""
+import sys
+sys.path += ["site", "libraries"]  # -S has left out site-packages
+import sdpgym.cli, sdpgym_agents
+assert sdpgym.__file__.startswith({str(tmp_path)!r})
+print(sdpgym_agents.PPO.objection(sdpgym.problem("LotSizing")))
+sdpgym.cli.main(["bench", "BowserFuel", "--episodes", "10"])
+"""
+    out = python("-S", "-c", code, cwd=tmp_path)
+    assert "rl extra" in out
+    assert "optimum 1,970.19991" in out
+    assert "ppo" not in out
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples_run(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path), run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch):
+    """Python blocks run in order, and so do the lines of `console` blocks."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "page"}
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(compile(block, str(page), "exec"), names)
+        for line in re.findall(r"^\$ sdpgym (.*)", block, re.MULTILINE):
+            with pytest.raises(SystemExit, match=r"^0$"):
+                main(shlex.split(line, comments=True))
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_catalogue_page_is_current():
+    assert python("docs/catalogue.py") == (ROOT / "docs/problems.md").read_text()
