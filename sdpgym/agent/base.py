@@ -41,6 +41,7 @@ class Agent(ABC):
                 f"{self.name} takes a problem, not {type(problem).__name__}. "
                 "Use sdpgym.problem(name), or env.unwrapped.problem."
             )
+        problem.check()
         if reason := self.objection(problem):
             raise SdpgymError(f"{self.name} does not apply to {problem.name}: {reason}.")
         self.problem = problem

@@ -65,4 +65,4 @@ class TerminalDisplay:
 
         with redirect_stdout(sys.stderr), nullcontext() if bar.disable else bar:
             yield watch
-        self.notice(f"{title}: done in {time.perf_counter() - began:.1f} s")
+        self.notice(f"{title}: done after {time.perf_counter() - began:.1f} s in all")

@@ -35,6 +35,7 @@ class Batch:
         self.size = len(seeds)
         self.codec = action_codec(problem)
         self._limit = min(limit or np.inf, np.inf if problem.horizon else problem.criterion.length)
+        self._parts = set(problem.parts)
         self._seed_keys = streams.seed_key(seeds)
         self._episodes = np.zeros(self.size, np.uint64)
         self._keys = np.zeros(self.size, np.uint64)
@@ -69,6 +70,8 @@ class Batch:
             after, parts, repaired, ended = problem.step(
                 period, state, action, self._noise(rows, position)
             )
+            if not parts.keys() <= self._parts:
+                raise problem.undeclared(parts)
             self._store(rows, after, len(state[0]))
             costs = (parts.get(name, 0.0) * problem.sign for name in problem.parts)
             return repaired, ended | (period + 1 == problem.horizon), *costs

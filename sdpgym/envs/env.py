@@ -17,12 +17,25 @@ from sdpgym.model.problem import Problem
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 2}
 
 
+def as_problem(problem: object) -> Problem:
+    """The problem itself, the catalogue's of this name, or the one behind an env."""
+    if isinstance(problem, str):
+        return problems.problem(problem)
+    found = getattr(getattr(problem, "unwrapped", None), "problem", problem)
+    if not isinstance(found, Problem):
+        advice = " Call the class to make one." if isinstance(problem, type) else ""
+        raise SdpgymError(f"The first argument must be a problem, not {problem!r:.60}.{advice}")
+    found.check()
+    return found
+
+
 def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[str, Any]) -> Problem:
     """The problem that an env's arguments name, once they are checked."""
     if render_mode is not None and render_mode not in METADATA["render_modes"]:
         raise unknown("render_mode", render_mode, METADATA["render_modes"])
     if isinstance(problem, str):
         return problems.problem(problem, **parameters)
+    problem = as_problem(problem)
     if parameters:
         raise SdpgymError(f"{problem.name} is already built, so it takes no {[*parameters]}.")
     return problem
@@ -31,7 +44,7 @@ def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[st
 class ProblemEnv(gymnasium.Env[Array, Any]):
     """The env of any problem.
 
-    `info` holds `action_mask`, and after a step `costs`, whose parts sum to minus the reward,
+    `info` holds a discrete action's `action_mask`, and after a step `costs`, whose parts sum to minus the reward,
     and `repaired`, which says whether the action had to be changed to be feasible.
     """
 
@@ -74,7 +87,7 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         if self.render_mode:
             self._frames = []
             self._record(observation, None, {})
-        return observation, {"action_mask": self._mask()}
+        return observation, {} if self.problem.continuous else {"action_mask": self._mask()}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Play one period."""
@@ -93,17 +106,23 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         self._playing = not terminated
         costs, sign, reward = self._no_costs.copy(), problem.sign, 0.0
         for name in parts:
+            if name not in costs:
+                raise problem.undeclared(parts)
             costs[name] += float(parts[name]) * sign
             reward -= costs[name]
         observation = problem.observe(elapsed if horizon else 0, self._state)
         if self.render_mode:
             self._record(observation, action, costs)
-        info = {"action_mask": self._mask(), "costs": costs, "repaired": bool(repaired)}
+        info = {"costs": costs, "repaired": bool(repaired)}
+        if not problem.continuous:
+            info["action_mask"] = self._mask()
         truncated = self._cutoff is not None and elapsed >= self._cutoff
         return observation, reward, terminated, truncated, info
 
     def action_masks(self) -> Array:
         """The masks of the action's parts end to end, as MaskablePPO asks for them."""
+        if self.problem.continuous:
+            raise SdpgymError(f"{self.problem.name} has continuous actions, which have no mask.")
         return np.hstack(self._mask()).astype(bool)
 
     def _mask(self) -> Any:

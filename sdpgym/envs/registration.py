@@ -7,6 +7,7 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
+from sdpgym.envs.env import as_problem
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
 from sdpgym.problems import CATALOGUE
@@ -29,7 +30,7 @@ def register_catalogue() -> None:
 
 
 def _spec(problem: Problem | str) -> EnvSpec:
-    name = problem if isinstance(problem, str) else problem.name
+    name = problem if isinstance(problem, str) else as_problem(problem).name
     return EnvSpec(env_id(name), kwargs={"problem": problem}, **_ENTRY_POINTS)
 
 

@@ -59,6 +59,26 @@ class DiscreteActions:
         return list(columns)
 
 
+class ContinuousActions:
+    """Actions in [-1, 1]. A value beyond is clipped, as Gaussian policies expect."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.sizes: list[int] = []
+        self.shape = (len(problem.actions),)
+
+    def space(self) -> spaces.Space[Any]:
+        """A new action space."""
+        return spaces.Box(-1, 1, self.shape, np.float32)
+
+    def one(self, action: Any) -> Columns:
+        """One action as a single column."""
+        return (np.minimum(np.maximum(_numbers(action, self.shape), -1, dtype=float), 1),)
+
+    def many(self, actions: Any, count: int) -> Columns:
+        """A batch of actions as a single column."""
+        return (_numbers(actions, (count, *self.shape)).astype(float).clip(-1, 1),)
+
+
 def _numbers(action: Any, shape: tuple[int, ...]) -> Array:
     try:
         values = np.asarray(action)
@@ -68,11 +88,11 @@ def _numbers(action: Any, shape: tuple[int, ...]) -> Array:
         raise SdpgymError(f"An action is made of numbers, but this one is {action!r:.60}.")
     if values.shape != shape:
         raise SdpgymError(f"The action has shape {values.shape}; it must have shape {shape}.")
-    if values.dtype.kind == "f" and np.isnan(values).any():
+    if values.dtype.kind == "f" and np.count_nonzero(np.isnan(values)):
         raise SdpgymError("The action holds NaN. Check the policy's inputs and weights.")
     return values
 
 
-def action_codec(problem: Problem) -> DiscreteActions:
+def action_codec(problem: Problem) -> DiscreteActions | ContinuousActions:
     """What makes the problem's action space and reads its actions."""
-    return DiscreteActions(problem)
+    return ContinuousActions(problem) if problem.continuous else DiscreteActions(problem)

@@ -73,7 +73,7 @@ class ProblemVectorEnv(VectorEnv[Array, Any, Array]):
         observations = self._batch.observe()
         if self.render_mode:
             self._record(np.flatnonzero(which), observations, None, {})
-        return observations, {"action_mask": self._batch.masks(), "_action_mask": which}
+        return observations, self._masks(which)
 
     def _marked(self, options: dict[str, Any]) -> Array:
         for key in options.keys() - {"reset_mask"}:
@@ -101,12 +101,17 @@ class ProblemVectorEnv(VectorEnv[Array, Any, Array]):
         observations = batch.observe()
         if self.render_mode:
             self._record(np.arange(self.num_envs), observations, actions, info.get("costs", {}))
-        info |= {"action_mask": batch.masks(), "_action_mask": np.ones(self.num_envs, bool)}
+        info |= self._masks(np.ones(self.num_envs, bool))
         return observations, rewards, terminated, truncated, info
 
     def action_masks(self) -> Array:
         """The current masks as bools, a row for each env."""
         return self._started().masks().astype(bool)
+
+    def _masks(self, which: Array) -> dict[str, Any]:
+        if self.problem.continuous:
+            return {}
+        return {"action_mask": self._started().masks(), "_action_mask": which}
 
     def _started(self) -> Batch:
         if self._batch is None:

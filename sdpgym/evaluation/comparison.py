@@ -9,13 +9,17 @@ import numpy as np
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result
+from sdpgym.envs.env import as_problem
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.evaluation.episodes import Evaluation, as_problem, evaluate
+from sdpgym.evaluation.episodes import Evaluation, evaluate
 from sdpgym.evaluation.policies import Policy
 from sdpgym.evaluation.rows import Row
 from sdpgym.evaluation.statistics import Interval, interval
 from sdpgym.model.columns import Array
+from sdpgym.model.criteria import Discounted
 from sdpgym.model.problem import Problem
+
+_MOST_WEIGHT_CUT_OFF = 1e-4
 
 
 class Trial(NamedTuple):
@@ -35,7 +39,14 @@ class Trial(NamedTuple):
 
 
 def best_reference(problem: Problem, results: Iterable[Result]) -> Result | None:
-    """The optimum if a result has it, else the tightest bound."""
+    """The optimum if a result has it, else the tightest bound.
+
+    There is none if episodes are cut off so early that their scores leave out part of the value.
+    """
+    if isinstance(problem.criterion, Discounted) and (
+        problem.criterion.weight(problem.criterion.length) > _MOST_WEIGHT_CUT_OFF
+    ):
+        return None
     certain = [result for result in results if result.kind != "estimate"]
     return max(
         certain,
@@ -77,7 +88,7 @@ class Comparison:
         results = [trial.result for trial in trials if trial.result]
         return Row(
             problem=self.label,
-            agent=name,
+            agent=str(name),
             sense=self.problem.sense,
             mean=score.mean,
             ci=score.ci,

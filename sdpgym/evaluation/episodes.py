@@ -10,11 +10,12 @@ from pydantic import Field
 from sdpgym import problems
 from sdpgym.checking import PositiveCount, Seed, check
 from sdpgym.envs.batch import Batch
+from sdpgym.envs.env import as_problem
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.policies import Policy, check_policy, player
 from sdpgym.evaluation.statistics import interval
-from sdpgym.model.columns import Array
+from sdpgym.model.columns import Array, select
 from sdpgym.model.problem import Problem, Sense
 
 Episodes = Annotated[PositiveCount, Field(ge=2)]  # an interval needs two
@@ -53,16 +54,6 @@ class Evaluation:
         )
 
 
-def as_problem(problem: object) -> Problem:
-    """The problem itself, the catalogue's of this name, or the one behind an env."""
-    if isinstance(problem, str):
-        return problems.problem(problem)
-    found = getattr(getattr(problem, "unwrapped", None), "problem", problem)
-    if not isinstance(found, Problem):
-        raise SdpgymError(f"The first argument must be a problem, not {type(problem).__name__}.")
-    return found
-
-
 def evaluate(
     problem: Problem | str, policy: Policy, episodes: int = 1000, seed: int = 0
 ) -> Evaluation:
@@ -84,6 +75,8 @@ def play(problem: Problem, policy: Policy, seeds: Array, size: int = BATCH_SIZE)
         choose = player(policy, first + np.arange(batch.size))
         playing = np.ones(batch.size, bool)
         for period in range(problem.criterion.length):
+            if not problems.in_catalogue(problem):
+                problem.check_states(period if problem.horizon else 0, select(batch.state, playing))
             outcome = batch.step(choose(batch, playing), playing)
             weight = problem.sign * problem.criterion.weight(period)
             for total, cost in zip(totals, outcome.costs.values(), strict=True):
@@ -93,5 +86,7 @@ def play(problem: Problem, policy: Policy, seeds: Array, size: int = BATCH_SIZE)
             playing = playing & ~outcome.terminated
             if not playing.any():
                 break
+    if not np.isfinite(totals).all():
+        raise SdpgymError(f"{problem.name} has a cost that is NaN or infinite.")
     parts = dict(zip(problem.parts, totals.mean(axis=1).tolist(), strict=True))
     return Evaluation(problem.sense, totals.sum(axis=0), seeds, parts, steps, repairs)

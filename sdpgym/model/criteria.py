@@ -7,7 +7,7 @@ from typing import ClassVar, TypeAlias
 from sdpgym.checking import Count, Discount, PositiveCount, check
 from sdpgym.errors import SdpgymError
 
-_NEGLIGIBLE_WEIGHT = 1e-6
+NEGLIGIBLE_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Discounted:
     @property
     def length(self) -> int:
         """The most steps that an episode can have."""
-        return self.cutoff or math.ceil(math.log(_NEGLIGIBLE_WEIGHT, self.discount))
+        return self.cutoff or math.ceil(math.log(NEGLIGIBLE_WEIGHT, self.discount))
 
     def weight(self, period: int) -> float:
         """What a unit of cost in `period` adds to the episode's score."""
@@ -88,4 +88,16 @@ class Average:
         return (period >= self.warmup) / (self.cutoff - self.warmup)
 
 
-Criterion: TypeAlias = Finite | Discounted | Average
+@dataclass(frozen=True)
+class UntilStopped:
+    """The plain total of a policy graph's episode that stops at random, within `length` steps."""
+
+    length: int
+    discount: ClassVar[float] = 1.0
+
+    def weight(self, period: int) -> float:
+        """What a unit of cost in `period` adds to the episode's score."""
+        return 1.0
+
+
+Criterion: TypeAlias = Finite | Discounted | Average | UntilStopped

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array, Column, Columns
+from sdpgym.model.columns import Array, Column, Columns, spread
 from sdpgym.model.noise import Distribution
 from sdpgym.model.options import Allowed
-from sdpgym.model.problem import Parts, Problem, Step, Variable
+from sdpgym.model.problem import Parts, Problem, Step, Variable, check_variables
 
 Effect: TypeAlias = Callable[[Columns, Column], tuple[Columns, Parts]]
 
@@ -30,6 +30,8 @@ class Conditional:
     def quantile(self, values: Columns, level: Column) -> Column:
         """The outcome at a cumulative probability. A uniform level gives a draw."""
         cumulative = self.probabilities(values).cumsum(axis=-1)
+        if not (abs(cumulative[..., -1] - 1) <= 1e-9).all():
+            raise SdpgymError("The probabilities of a chance step do not sum to 1.")
         drawn = (cumulative < np.asarray(level)[..., None] * cumulative[..., -1:]).sum(axis=-1)
         return drawn if drawn.ndim else int(drawn)
 
@@ -109,7 +111,7 @@ class DynamicProgram(Problem):
         if values.shape != (len(self.variables),) or values.dtype.kind not in "iuf":
             names = ", ".join(variable.name for variable in self.variables)
             raise SdpgymError(f"A state of {self.name} is ({names}), not {state!r}.")
-        return tuple(int(column[0]) for column in _whole(values[None], self.variables))
+        return tuple(int(column[0]) for column in whole(values[None], self.variables))
 
     def decode_state(self, values: Sequence[int]) -> Any:
         """The inverse of `encode_state`."""
@@ -118,6 +120,47 @@ class DynamicProgram(Problem):
     def decode_action(self, values: Sequence[int]) -> Any:
         """An env's action as its user writes it."""
         return values[0] if len(values) == 1 else tuple(values)
+
+    def check(self) -> None:
+        super().check()
+        check_variables(self, "variables")
+        if any(part.low != 0 for part in self.actions):
+            raise SdpgymError(f"Each of {self.name}.actions must count from 0. Shift it in decide.")
+        initial = getattr(self, "initial_state", None)
+        if not isinstance(initial, tuple) or len(initial) != len(self.variables):
+            raise SdpgymError(
+                f"{self.name}.initial_state must be a tuple, a value for each variable."
+            )
+        self.check_states(0, [spread(column, 1) for column in self.start([0.5] * self.draws)])
+
+    def check_states(self, period: int, states: Columns) -> None:
+        whole(np.transpose(states), self.variables)
+        options = self.options(period, states)
+        if not isinstance(options, tuple) or len(options) != len(self.actions):
+            raise SdpgymError(f"{self.name}.options must give a tuple, an entry for each action.")
+        rows = np.arange(len(states[0]))
+        for option, part in zip(options, self.actions, strict=True):
+            counts = spread(option.count(), len(rows))
+            if not counts.all():
+                raise self.dead_end(period, [int(column[counts.argmin()]) for column in states])
+            if (
+                option.nth(rows, 0 * rows).min() < 0
+                or option.nth(rows, counts - 1).max() > part.high
+            ):
+                raise SdpgymError(f"{self.name} allows {part.name} outside 0 to {part.high}.")
+
+    def dead_end(self, period: int, state: Sequence[int]) -> SdpgymError:
+        """The error for a state without an action."""
+        return SdpgymError(
+            f"The state {self.decode_state(state)!r} of {self.name} is a dead end: it has no "
+            f"action in period {period}."
+        )
+
+    def identity(self) -> dict[str, Any]:
+        if self.arguments:
+            return super().identity()
+        noises = [[chance.noise for chance in chances] for chances in self.schedule]
+        return super().identity() | {"chances": noises}
 
     def repair(
         self, period: int, state: Columns, action: Columns, options: Allowed = ()
@@ -177,13 +220,13 @@ class DynamicProgram(Problem):
 
     def read(self, observations: Array) -> tuple[Array, Columns]:
         """The periods and states behind a batch of observations."""
-        columns = _whole(observations, self.features)
+        columns = whole(observations, self.features)
         if self.horizon:
             return columns[0], columns[1:]
         return np.zeros(len(observations), np.int64), columns
 
 
-def _whole(rows: Array, variables: Sequence[Variable]) -> list[Array]:
+def whole(rows: Array, variables: Sequence[Variable]) -> list[Array]:
     """The columns of `rows`, once they are known to be whole numbers within range."""
     columns = []
     for column, variable in zip(rows.T, variables, strict=True):

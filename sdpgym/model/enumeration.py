@@ -80,7 +80,10 @@ class Walk:
 
     def _visit(self, period: int, state: Any) -> dict[Hashable, int]:
         choices: dict[Hashable, int] = {}
-        for action in self._functions.actions(period, state):
+        actions = self._functions.actions(period, state)
+        if not isinstance(actions, Iterable):
+            raise SdpgymError(f"actions gave {actions!r}; it must give a list or a range.")
+        for action in actions:
             if not isinstance(action, Hashable):
                 raise SdpgymError(f"The action {action!r} is not a number, a string or a tuple.")
             choices[action] = len(self._listing.outcome_counts)

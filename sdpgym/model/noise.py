@@ -68,32 +68,37 @@ class Distribution:
                 f"{source!r} is not a distribution. Give {{value: probability}}, a list of "
                 "equally likely values, or a scipy.stats distribution."
             )
-        table = getattr(source, "dist", source)
-        if hasattr(table, "xk"):  # scipy.stats.rv_discrete(values=...), perhaps shifted
-            return cls(table.xk + (source.support()[0] - table.xk[0]), table.pk)
         if _is_continuous(source):
             raise SdpgymError(
                 "A continuous distribution has no list of outcomes. "
                 "Put it on a grid with sdpgym.Distribution.rounded(distribution, step)."
             )
-        return cls.rounded(source)
+        table = getattr(source, "dist", source)
+        if hasattr(table, "xk"):  # scipy.stats.rv_discrete(values=...), perhaps shifted
+            return cls(table.xk + (source.support()[0] - table.xk[0]), table.pk)
+        low, high = _span(source, 1)
+        values = (int(low) if low.is_integer() else low) + np.arange(round(high - low) + 1)
+        return cls._from_cumulative(values, source.cdf(values[:-1]))
 
     @classmethod
     def rounded(cls, source: Any, step: float = 1) -> "Distribution":
         """A scipy distribution rounded to multiples of `step`. The ends take the far tails."""
         check("step", step, Positive)
-        quantile = source.ppf if hasattr(source, "ppf") else source.icdf
-        low, high = quantile(np.array([TAIL, 1 - TAIL])) / step
-        if math.isnan(low + high):
-            raise SdpgymError("The distribution has no quantiles. Check its parameters.")
-        if high - low > _MAX_SUPPORT:
-            raise TooLargeError(
-                f"The distribution spans {high - low:.3g} values, over the limit of "
-                f"{_MAX_SUPPORT:,}. Use larger units, or truncate it."
-            )
-        values = np.arange(round(low), round(high) + 1) * step
-        below = source.cdf(values[:-1] + step / 2 if _is_continuous(source) else values[:-1])
+        if _is_continuous(source):
+            low, high = _span(source, step)
+            values = np.arange(round(low), round(high) + 1) * step
+            return cls._from_cumulative(values, source.cdf(values[:-1] + step / 2))
+        exact = cls.of(source)
+        return exact.mapped((exact.array / step).round().astype(int) * step)
+
+    @classmethod
+    def _from_cumulative(cls, values: Array, below: Array) -> "Distribution":
         return cls(values, np.diff(below, prepend=0, append=1).clip(min=0))
+
+    def mapped(self, values: Array) -> "Distribution":
+        """The distribution with a new value in place of each, sorted and without repeats."""
+        distinct, inverse = np.unique(values, return_inverse=True)
+        return Distribution(distinct, np.bincount(inverse, self.probabilities))
 
     @cached_property
     def array(self) -> Array:
@@ -128,4 +133,22 @@ def is_scipy(source: object) -> bool:
 
 
 def _is_continuous(source: Any) -> bool:
-    return not hasattr(source, "pmf") or bool(source.pmf(source.median()) == 0)
+    try:
+        median = source.median()
+    except TypeError:
+        raise SdpgymError("A scipy distribution needs its parameters, as in poisson(5).") from None
+    return not hasattr(source, "pmf") or bool(source.pmf(median) == 0)
+
+
+def _span(source: Any, step: float) -> tuple[float, float]:
+    """Where the tails are cut, in steps."""
+    quantile = source.ppf if hasattr(source, "ppf") else source.icdf
+    low, high = (quantile(np.array([TAIL, 1 - TAIL])) / step).tolist()
+    if math.isnan(low + high):
+        raise SdpgymError("The distribution has no quantiles. Check its parameters.")
+    if high - low > _MAX_SUPPORT:
+        raise TooLargeError(
+            f"The distribution spans {high - low:.3g} values, over the limit of "
+            f"{_MAX_SUPPORT:,}. Use larger units, or truncate it."
+        )
+    return low, high

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -11,9 +12,11 @@ from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
-from sdpgym.checking import defaults, plain
+from sdpgym.checking import check, defaults, plain
+from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns
 from sdpgym.model.criteria import Criterion, Finite
+from sdpgym.model.noise import Distribution, is_scipy
 from sdpgym.model.options import Allowed
 
 Sense: TypeAlias = Literal["min", "max"]
@@ -51,6 +54,8 @@ class Problem(ABC):
     sense: Sense = "min"
     actions: tuple[Variable, ...]
     """The parts of an action."""
+    continuous = False
+    """Whether an action is one array in [-1, 1], and not a whole number for each part."""
     parts: tuple[str, ...] = ("cost",)
     """The names under which `step` reports its cost or profit."""
     arguments: Mapping[str, Any] = MappingProxyType({})
@@ -112,11 +117,33 @@ class Problem(ABC):
         """What tells this problem from another of its name and shape, as JSON and arrays."""
         if self.arguments:
             return self.parameters
+        own = [
+            vars(kind) for kind in type(self).__mro__ if not kind.__module__.startswith("sdpgym")
+        ]
+        attributes = ChainMap(vars(self), *map(dict, own))
         return {
             name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
+            for name, value in attributes.items()
+            if not (name.startswith(("__", "_abc")) or hasattr(value, "__get__"))
+            and not isinstance(getattr(type(self), name, None), cached_property)
         }
+
+    def check(self) -> None:
+        """Name what a subclass has left out or misstated. Envs and agents call this first."""
+        check(f"{self.name}.sense", self.sense, Sense)
+        if not isinstance(getattr(self, "criterion", None), Criterion):
+            raise SdpgymError(f"{self.name}.criterion must be a Finite, Discounted or Average.")
+        check_variables(self, "actions")
+
+    def check_states(self, period: int, states: Columns) -> None:  # noqa: B027  # optional
+        """Name what is wrong with a batch of states in which the problem has arrived."""
+
+    def undeclared(self, parts: Parts) -> SdpgymError:
+        """The error for a step that reports a part which `parts` lacks."""
+        return SdpgymError(
+            f"{self.name} reports {sorted(parts.keys() - set(self.parts))}, but its parts are "
+            f"{self.parts}. List every name in the attribute parts."
+        )
 
     @cached_property
     def fingerprint(self) -> str:
@@ -133,7 +160,20 @@ class Problem(ABC):
         return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in self.parameters.items())})"
 
 
-def _digest(value: object) -> object:
+def check_variables(problem: Problem, attribute: str) -> None:
+    """Refuse an attribute that is not a tuple of variables."""
+    found = getattr(problem, attribute, None)
+    if not (isinstance(found, tuple) and found and all(isinstance(v, Variable) for v in found)):
+        raise SdpgymError(f"{problem.name}.{attribute} must be a tuple of one or more Variables.")
+
+
+def _digest(value: Any) -> object:
+    if isinstance(value, Variable):
+        return asdict(value)
+    if isinstance(value, Distribution):
+        return [repr(value.values), value.probabilities]
+    if is_scipy(value):
+        return (value.ppf if hasattr(value, "ppf") else value.icdf)(np.linspace(0.001, 0.999, 999))
     if isinstance(value, np.generic):
         return plain(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":

@@ -1,5 +1,6 @@
 """A dynamic program stated in plain scalar functions and held as tables."""
 
+import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral, Real
@@ -11,8 +12,9 @@ from sdpgym.checking import Limit, check
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns, lookup, minimum
 from sdpgym.model.criteria import Average, Criterion
-from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram
+from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram, whole
 from sdpgym.model.enumeration import END, Functions, Listing, Walk
+from sdpgym.model.noise import is_scipy
 from sdpgym.model.options import Allowed, Menu, OneOf
 from sdpgym.model.problem import Parts, Sense, Variable
 
@@ -57,6 +59,11 @@ def dynamic_program(
         )
     if initial_state is None:
         raise SdpgymError("initial_state cannot be None, which stands for the episode's end.")
+    _check_function("actions", actions, "period, state")
+    _check_function("transition", transition, "period, state, action, outcome")
+    _check_function("cost" if cost else "profit", payoff, "period, state, action, outcome")
+    if callable(noise) and not is_scipy(noise):
+        _check_function("noise", noise, "period, state, action")
     functions = Functions(initial_state, actions, noise, transition, payoff)
     walk = Walk(
         functions, "cost" if cost else "profit", check("max_transitions", max_transitions, Limit)
@@ -65,6 +72,13 @@ def dynamic_program(
     if isinstance(criterion, Average) and END in listing.successors:
         raise SdpgymError("An episode that ends has no long-run average. Use Discounted or Finite.")
     return Tabulated(name, "min" if cost else "max", criterion, listing)
+
+
+def _check_function(name: str, function: Any, arguments: str) -> None:
+    try:
+        inspect.signature(function).bind(*arguments.split())
+    except TypeError:
+        raise SdpgymError(f"{name} must be a function of ({arguments}).") from None
 
 
 class Tabulated(DynamicProgram):
@@ -77,6 +91,10 @@ class Tabulated(DynamicProgram):
         self._numbers = listing.states
         self._labels = list(listing.states)
         self._seen, self._rows = _observable(self._labels)
+        if END in listing.successors:  # the last row is END's, and a last feature marks it
+            self._seen += (Variable("ended", 0, 1),)
+            rows = np.vstack([self._rows, self._rows[:1]])
+            self._rows = np.column_stack([rows, np.arange(len(rows)) == len(self._rows)])
         self.action_labels = _number_actions(listing)
         """The user's action behind each of the env's."""
         self.variables = (Variable("state", END, len(self._labels) - 1),)
@@ -154,6 +172,10 @@ class Tabulated(DynamicProgram):
             raise SdpgymError(f"The state {state!r} cannot be reached in {self.name}.")
         return (self._numbers[state],)
 
+    def dead_end(self, period: int, state: Sequence[int]) -> SdpgymError:
+        label = self.decode_state(state)  # true dead ends were refused while listing
+        return SdpgymError(f"The state {label!r} cannot be reached in period {period}.")
+
     def decode_state(self, values: Sequence[int]) -> Any:
         return None if values[0] == END else self._labels[values[0]]
 
@@ -161,12 +183,13 @@ class Tabulated(DynamicProgram):
         return self.action_labels[values[0]]
 
     def observe(self, period: int, state: Columns) -> Array:
-        seen = self._rows[np.maximum(state[0], 0)]  # an ended episode shows the initial state
-        return super().observe(period, list(seen.T))
+        return super().observe(period, list(self._rows[state[0]].T))
 
     def read(self, observations: Array) -> tuple[Array, Columns]:
         clock = len(self._clock)
-        periods = observations[:, 0] if clock else np.zeros(len(observations))
+        periods = (
+            whole(observations[:, :1], self._clock)[0] if clock else np.zeros(len(observations))
+        )
         rows = map(tuple, observations[:, clock:].astype(np.float32).tolist())
         try:
             return periods.astype(np.int64), [np.array([self._by_row[row] for row in rows])]
@@ -175,7 +198,8 @@ class Tabulated(DynamicProgram):
 
     @cached_property
     def _by_row(self) -> dict[tuple[float, ...], int]:
-        return {tuple(row): number for number, row in enumerate(self._rows.tolist())}
+        numbers = [*range(len(self._labels)), END]
+        return dict(zip(map(tuple, self._rows.tolist()), numbers, strict=False))
 
     def identity(self) -> dict[str, Any]:
         tables = [self._rows, self._menu.masks, self._probabilities, self._successors]

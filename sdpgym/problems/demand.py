@@ -20,9 +20,9 @@ def named_demand(family: str, mean: float, variation: float = 0.2) -> Distributi
     if mean == 0:
         return Distribution([0])
     if family == "poisson":
-        return Distribution.rounded(_Law(stats.poisson, mean))
+        return Distribution.of(_Law(stats.poisson, mean))
     if family == "geometric":
-        return Distribution.rounded(_Law(stats.geom, 1 / (1 + mean), -1))
+        return Distribution.of(_Law(stats.geom, 1 / (1 + mean), -1))
     return given_demand(stats.norm(mean, variation * mean))
 
 
@@ -33,19 +33,17 @@ class _Law:
         self._family, self._parameters = family, parameters
 
     def __getattr__(self, method: str) -> Any:
-        return lambda *at: getattr(self._family, method)(*at, *self._parameters)
+        bound = getattr(self._family, method)
+        return lambda *at: bound(*at, *self._parameters)
 
 
 def given_demand(source: Any) -> Distribution:
     """Demand from a user's distribution. A scipy one is rounded, with negative values as 0."""
     if is_scipy(source):
         law = Distribution.rounded(source)
-        units = law.array.clip(min=0)
-    else:
-        law = Distribution.of(source)
-        units = np.array([_units(value) for value in law.values])
-    values, inverse = np.unique(units, return_inverse=True)
-    return Distribution(values, np.bincount(inverse, law.probabilities))
+        return law.mapped(law.array.clip(min=0))
+    law = Distribution.of(source)
+    return law.mapped(np.array([_units(value) for value in law.values]))
 
 
 def _units(value: Any) -> int:

@@ -73,3 +73,10 @@ def test_greedy_dispatch_is_feasible_and_beats_standing_still(name):
 def test_a_rule_keeps_to_its_family():
     with refused("base-stock does not apply to BowserFuel: it is a rule for inventory"):
         BaseStock(sdpgym.problem("BowserFuel"))
+
+
+def test_tuning_resumes_where_it_stopped():
+    whole, pieces = (BaseStock(sdpgym.problem("LotSizing"), sample_steps=600) for _ in range(2))
+    for _ in range(whole.learn().result.iterations):
+        pieces.learn(iterations=1)
+    assert pieces.levels == whole.levels

@@ -85,3 +85,9 @@ def test_names_stay_text():
 def test_misuse_is_named(policy, keywords, cause):
     with refused(cause):
         sdpgym.evaluate("SmallInventory", policy, **keywords)
+
+
+def test_a_short_cut_off_has_no_reference():
+    problem = RandomModel(0).build(sdpgym.Discounted(0.99, cutoff=20))
+    table = sdpgym.compare(problem, {1: DP(problem).learn()}, 5)
+    assert "no reference" in str(table)

@@ -12,6 +12,7 @@ from support import refused
         ({1: 0.25, 3: 0.75}, 2.5),
         ([1, 2, 6], 3),
         (stats.poisson(7.5), 7.5),
+        (stats.poisson(1, loc=0.5), 1.5),
         (stats.binom(10, 0.3), 3),
         (stats.geom(0.2, loc=-1), 4),
         (stats.rv_discrete(values=([0.5, 4], [0.5, 0.5])), 2.25),
@@ -29,6 +30,10 @@ def test_rounding_a_normal_adds_sheppards_variance():
     assert law.probabilities @ (law.array - 10) ** 2 == pytest.approx(4 + 0.5**2 / 12)
 
 
+def test_rounding_a_discrete_distribution_keeps_its_mean():
+    assert Distribution.rounded(stats.poisson(100), 10).mean == pytest.approx(100, abs=0.01)
+
+
 def test_quantiles_match_scipy_singly_and_in_a_batch():
     levels = np.random.default_rng(0).random(500)
     law = Distribution.of(stats.poisson(12))
@@ -43,6 +48,7 @@ def test_quantiles_match_scipy_singly_and_in_a_batch():
         ({1: 0.5, 2: 0.4}, "sum to 0.9"),
         ({1: 1.5, 2: -0.5}, "-0.5"),
         ({1: float("nan")}, "nan"),
+        (stats.poisson, "needs its parameters"),
         ([], "at least one"),
         (stats.norm(), "continuous.*rounded"),
         (stats.poisson(-1), "Check its parameters"),

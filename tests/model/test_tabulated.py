@@ -57,6 +57,26 @@ def test_scipy_noise_gives_the_newsvendor_fractile():
     assert DP(problem).learn().action(0) == stats.poisson.ppf(0.8, 10)
 
 
+def test_a_planner_drives_a_vector_env_whose_episodes_end_early():
+    problem = sdpgym.dynamic_program(
+        initial_state=0,
+        actions=lambda period, state: ["stop", "go"],
+        noise=[1, 2, 3],
+        transition=lambda period, state, action, gain: None if action == "stop" else state + gain,
+        profit=lambda period, state, action, gain: 3 * min(state, 4) if action == "stop" else -1,
+        criterion=sdpgym.Finite(5),
+    )
+    agent, envs = DP(problem).learn(), sdpgym.make_vec(problem, 8)
+    seen, _ = envs.reset(seed=0)
+    for _ in range(30):
+        seen, _, terminated, _, _ = envs.step(agent.predict(seen)[0])
+        assert seen[:, -1].tolist() == terminated.tolist()
+    with refused("cannot be reached in period 1"):
+        agent.value(9, 1)
+    with refused("period cannot be 7"):
+        agent.predict([7, 3, 0])
+
+
 def test_a_stored_policy_needs_its_own_problem(tmp_path):
     DP(machine()).learn().save(tmp_path / "policy")
     assert load(tmp_path / "policy", machine()).action(("worn", 0.5)) == "repair"
@@ -74,6 +94,8 @@ def test_a_stored_policy_needs_its_own_problem(tmp_path):
         ({"profit": lambda *_: float("nan")}, "profit is nan"),
         ({"profit": lambda *_: None}, "profit is None"),
         ({"cost": lambda *_: 1}, "either cost"),
+        ({"actions": ["run"]}, r"function of \(period, state\)"),
+        ({"actions": lambda period, state: 2}, "list or a range"),
         ({"criterion": 3}, "Finite"),
         ({"transition": lambda *_: ["good", 1]}, "not a number"),
         ({"transition": lambda *_: ("good",)}, "differ in length"),

@@ -138,11 +138,7 @@ class StageBuilder:
         )
         del chunks
         if not counts.all():
-            state = problem.decode_state([int(column[counts.argmin()]) for column in columns])
-            raise SdpgymError(
-                f"The state {state!r} of {problem.name} is a dead end: it has no action in "
-                f"period {period}."
-            )
+            raise problem.dead_end(period, [int(column[counts.argmin()]) for column in columns])
         keys, targets = distinct(keys)
         return Choices(np.cumsum(counts) - counts, counts, actions, costs, targets), keys
 

@@ -43,6 +43,7 @@ class OrderingRule(Agent):
         episodes = max(sample_steps // problem.criterion.length, 2)
         self._seeds = episode_seeds("tuning", seed, episodes)
         self._levels = np.zeros((problem.horizon or 1, len(self.level_names)), np.int64)
+        self._best, self._turn, self._failures = np.inf, 0, 0
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -82,28 +83,26 @@ class OrderingRule(Agent):
         return np.asarray(costs.reshape(-1, episodes).mean(axis=1))
 
     def _learn(self, run: Run) -> Result:
-        best = np.inf
-
-        def improves(candidates: Array) -> bool:
-            nonlocal best
-            costs = self._simulate(candidates, run)
-            better = bool(costs.min() < best)
-            if better:
-                best, self._levels = float(costs.min()), candidates[costs.argmin()]
-            run.record(best)
-            return better
-
-        improves(np.concatenate([self._levels[None], self._grid()]))
         periods = len(self._levels)
-        for spans in [slice(None)], [slice(t, t + 1) for t in range(periods) if periods > 1]:
-            moving = True
-            while moving:
-                moving = False
-                for span in spans:
-                    if reason := run.exhausted():
-                        return run.finish(reason)
-                    moving |= improves(np.array([*self._neighbours(span)]))
+        spans = [slice(None), *(slice(t, t + 1) for t in range(periods) if periods > 1)]
+        if self._best == np.inf:
+            self._improve(np.concatenate([self._levels[None], self._grid()]), run)
+        while self._failures < len(spans):
+            if reason := run.exhausted():
+                return run.finish(reason)
+            if self._improve(np.array([*self._neighbours(spans[self._turn % len(spans)])]), run):
+                self._failures = 0
+            else:
+                self._turn, self._failures = self._turn + 1, self._failures + 1
         return run.finish("no better neighbour")
+
+    def _improve(self, candidates: Array, run: Run) -> bool:
+        costs = self._simulate(candidates, run)
+        better = bool(costs.min() < self._best)
+        if better:
+            self._best, self._levels = float(costs.min()), candidates[costs.argmin()]
+        run.record(self._best)
+        return better
 
     def _grid(self) -> Array:
         axis = np.unique(np.linspace(0, self.problem.max_stock, _GRID).astype(np.int64))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
 
+from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym_agents.rl.vec_env import TrainingEnv
 
@@ -52,7 +53,11 @@ class Session:
         before = self.model.num_timesteps
         self.model.lr_schedule = lambda _: learning_rate
         with self._own_globals():
-            self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
+            try:
+                self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
+            finally:
+                if not all(weights.isfinite().all() for weights in self.model.policy.parameters()):
+                    raise SdpgymError("Training diverged. Lower learning_rate, and start again.")
         return int(self.model.num_timesteps - before)
 
     def predict(self, inputs: Array, deterministic: bool, **keywords: Any) -> tuple[Array, Any]:
