@@ -1,0 +1,1 @@
+"""Solving stage programs: one interface, over HiGHS and a compiled dual simplex."""

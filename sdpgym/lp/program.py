@@ -1,0 +1,166 @@
+"""A linear or mixed-integer program whose data depend on an incoming state and on parameters."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdpgym.lp.terms import ONE, Array, Terms, incoming
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise `objective` with each constraint at most 0, or equal to 0, within the bounds.
+
+    With `linked` columns, a cost-to-go in those is added to the objective; see `Cuts`.
+    """
+
+    objective: Terms
+    constraints: Terms
+    equality: Array
+    low: Terms
+    high: Terms
+    integer: Array
+    outputs: Terms
+    """What a solve reports."""
+    state: Array
+    parameters: Array
+    """With `state`, a typical case. It sets the scaling, and a start for independent solves."""
+    linked: Array | None = None
+
+    @property
+    def columns(self) -> int:
+        """How many columns there are."""
+        return self.low.size
+
+    def with_columns(
+        self, low: ArrayLike, high: ArrayLike, integer: ArrayLike = False
+    ) -> tuple["Program", Terms]:
+        """The program with more columns, and those columns."""
+        lows, highs, integers = np.broadcast_arrays(*map(np.ravel, (low, high, integer)))
+        wider = replace(
+            self,
+            low=Terms.stack([self.low, Terms.constant(lows)]),
+            high=Terms.stack([self.high, Terms.constant(highs)]),
+            integer=np.concatenate([self.integer, integers.astype(bool)]),
+        )
+        return wider, Terms.diagonal(self.columns + np.arange(len(lows)))
+
+    def with_parameters(self, typical: Array) -> tuple["Program", Array]:
+        """The program with more parameters, and their numbers."""
+        wider = replace(self, parameters=np.concatenate([self.parameters, typical]))
+        return wider, len(self.parameters) + np.arange(len(typical))
+
+    def with_constraints(self, rows: Terms, equality: bool) -> "Program":
+        """The program with more constraints."""
+        flags = np.concatenate([self.equality, np.full(rows.size, equality)])
+        return replace(self, constraints=Terms.stack([self.constraints, rows]), equality=flags)
+
+    def with_cost(self, rows: Terms) -> "Program":
+        """The program with the sum of the rows added to its objective."""
+        return replace(self, objective=self.objective + rows.total())
+
+    def relaxed(self) -> "Program":
+        """The program without integrality."""
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def with_free_state(
+        self, low: Array, high: Array, integer: ArrayLike = False
+    ) -> tuple["Program", Terms]:
+        """The program that chooses its own incoming state within bounds, and that state."""
+        wider, copies = self.with_columns(low, high, integer)
+
+        def copied(terms: Terms) -> Terms:
+            moved = self.columns + incoming(terms.symbols)
+            return replace(terms, symbols=np.where(terms.symbols < ONE, moved, terms.symbols))
+
+        return wider.rewritten(copied), copies
+
+    def rewritten(self, change: Callable[[Terms], Terms]) -> "Program":
+        """The program with a change made to the terms that can hold variables."""
+        return replace(
+            self,
+            objective=change(self.objective),
+            constraints=change(self.constraints),
+            outputs=change(self.outputs),
+        )
+
+
+class Cuts(NamedTuple):
+    """A convex cost-to-go: the sum of each group's highest cut, and at least `floor`."""
+
+    planes: Array
+    """Shape (groups, linked + 1, room): each cut's slopes, then its intercept."""
+    counts: Array
+    floor: float
+
+    @classmethod
+    def none(cls, linked: int) -> "Cuts":
+        """A cost-to-go of 0."""
+        return cls(np.zeros((0, linked + 1, 0)), np.zeros(0, np.int64), 0.0)
+
+    def highest(self, point: Array) -> Array:
+        """The plane that touches the cost-to-go at a point, were there no floor."""
+        plane = np.zeros(len(point) + 1)
+        for planes, count in zip(self.planes, self.counts, strict=True):
+            plane += planes[:, (point @ planes[:-1, :count] + planes[-1, :count]).argmax()]
+        return plane
+
+
+class Status(IntEnum):
+    """How a solve ended."""
+
+    SOLVED = 0
+    DOUBTFUL = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+
+
+class Solutions(NamedTuple):
+    """A row for each solve."""
+
+    status: Array
+    values: Array
+    """Never above the optimum, beyond rounding."""
+    slopes: Array
+    """With the value, a plane in the incoming state that stays below the optimum. LPs only."""
+    outputs: Array
+    """Of columns exactly within their bounds, since a state 1e-9 outside can break a child."""
+
+    @classmethod
+    def blank(cls, count: int, states: int, outputs: int) -> "Solutions":
+        """Room for `count` solves."""
+        rows = np.zeros(count), np.zeros((count, states)), np.zeros((count, outputs))
+        return cls(np.zeros(count, np.int8), *rows)
+
+
+@functools.lru_cache(maxsize=16)
+def _diagonal(count: int) -> Array:
+    return np.tile(np.arange(count), (2, 1))
+
+
+class Cases(NamedTuple):
+    """What to solve: for each column of `pairs`, a row of `states` and one of `parameters`."""
+
+    states: Array
+    parameters: Array
+    pairs: Array
+
+    @classmethod
+    def zipped(cls, states: Array, parameters: Array) -> "Cases":
+        """Each state with the parameters in the same row."""
+        return cls(
+            np.ascontiguousarray(states), np.ascontiguousarray(parameters), _diagonal(len(states))
+        )
+
+    def some(self, which: Array | slice) -> "Cases":
+        """Some of the pairs."""
+        return Cases(self.states, self.parameters, np.ascontiguousarray(self.pairs[:, which]))
+
+    def one(self, index: int) -> tuple[Array, Array]:
+        """The state and the parameters of a pair."""
+        return self.states[self.pairs[0, index]], self.parameters[self.pairs[1, index]]

@@ -1,0 +1,81 @@
+"""The one interface through which stage programs are solved."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from sdpgym.lp.program import Cases, Cuts, Program, Solutions
+from sdpgym.lp.scaling import Scaled, scale
+
+if TYPE_CHECKING:
+    from sdpgym.lp.highs import Highs
+
+Backend: TypeAlias = Literal["auto", "kernel", "highs"]
+
+MOST_KERNEL_ROWS = 400
+"""Counting a row for each linked column. benchmarks/sddp_scaling.py shows why."""
+
+
+class Solver:
+    """Solves many cases of one program. It keeps nothing between calls, so threads can share it."""
+
+    def __init__(
+        self, program: Program, backend: Backend = "auto", cost_unit: float | None = None
+    ) -> None:
+        self.program = program
+        self._scaled = scale(program, cost_unit)
+        linked = 0 if program.linked is None else len(program.linked)
+        self._no_cuts = Cuts.none(linked)
+        small = program.constraints.size + linked <= MOST_KERNEL_ROWS
+        self._kernel = None
+        if not program.integer.any() and (backend == "kernel" or (backend == "auto" and small)):
+            from sdpgym.lp.kernel import Kernel  # loads numba
+
+            self._kernel = Kernel(self._scaled)
+        self.effort = 1 if self._kernel else 64
+        """Roughly what a solve costs, beside one on the kernel."""
+        self.fallbacks = 0
+        """How many cases the kernel has handed to HiGHS."""
+
+    @cached_property
+    def _highs(self) -> "Highs":
+        from sdpgym.lp.highs import Highs
+
+        return Highs(self._scaled)
+
+    def solve(
+        self,
+        cases: Cases,
+        cuts: Cuts | None = None,
+        *,
+        independent: bool = False,
+        outputs: bool = True,
+        seconds: float = np.inf,
+    ) -> Solutions:
+        """Solve each case. The caller checks the status.
+
+        Each solve starts from the one before, so similar cases should be neighbours. Where there
+        are several optima, the one found then depends on the others, unless `independent`.
+        `seconds` limits HiGHS.
+        """
+        cuts = cuts or self._no_cuts
+        width = len(self.program.state), self.program.outputs.size if outputs else 0
+        found = Solutions.blank(cases.pairs.shape[1], *width)
+        if self._kernel is None:
+            self._highs.solve(cases, cuts, independent, found, seconds)
+        elif self._kernel.solve(cases, cuts, independent, found):
+            doubtful = np.flatnonzero(found.status)
+            self.fallbacks += len(doubtful)
+            again = Solutions.blank(len(doubtful), *width)
+            self._highs.solve(cases.some(doubtful), cuts, independent, again, seconds)
+            for whole, part in zip(found, again, strict=True):
+                whole[doubtful] = part
+        return found
+
+    def write(self, cases: Cases, index: int, cuts: Cuts | None, path: str) -> None:
+        """Save one case as a .lp or .mps file, in the program's own units."""
+        from sdpgym.lp.highs import Highs
+
+        plain = Scaled(self.program, np.ones(self.program.columns), 1.0)
+        Highs(plain).write(*cases.one(index), cuts or self._no_cuts, path)
