@@ -7,6 +7,8 @@ from sdpgym.evaluation.comparison import compare
 from sdpgym.evaluation.episodes import evaluate
 from sdpgym.model.criteria import Average, Discounted, Finite
 from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.topology import Graph
 from sdpgym.model.noise import Distribution
 from sdpgym.model.problem import Problem
 from sdpgym.model.tabulated import dynamic_program
@@ -19,6 +21,8 @@ __all__ = [
     "Distribution",
     "DynamicProgram",
     "Finite",
+    "Graph",
+    "PolicyGraph",
     "Problem",
     "SdpgymError",
     "compare",

@@ -44,8 +44,8 @@ def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[st
 class ProblemEnv(gymnasium.Env[Array, Any]):
     """The env of any problem.
 
-    `info` holds a discrete action's `action_mask`, and after a step `costs`, whose parts sum to minus the reward,
-    and `repaired`, which says whether the action had to be changed to be feasible.
+    `info` holds a discrete action's `action_mask`. After a step it also holds `costs`, whose parts
+    sum to minus the reward, and `repaired`: whether the action had to be changed to be feasible.
     """
 
     metadata = METADATA

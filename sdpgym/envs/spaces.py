@@ -72,7 +72,12 @@ class ContinuousActions:
 
     def one(self, action: Any) -> Columns:
         """One action as a single column."""
-        return (np.minimum(np.maximum(_numbers(action, self.shape), -1, dtype=float), 1),)
+        usual = (
+            type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f"
+        )
+        if usual and all(-1 <= value <= 1 for value in action.tolist()):
+            return (action,)
+        return (_numbers(action, self.shape).astype(float).clip(-1, 1),)
 
     def many(self, actions: Any, count: int) -> Columns:
         """A batch of actions as a single column."""
@@ -88,7 +93,7 @@ def _numbers(action: Any, shape: tuple[int, ...]) -> Array:
         raise SdpgymError(f"An action is made of numbers, but this one is {action!r:.60}.")
     if values.shape != shape:
         raise SdpgymError(f"The action has shape {values.shape}; it must have shape {shape}.")
-    if values.dtype.kind == "f" and np.count_nonzero(np.isnan(values)):
+    if values.dtype.kind == "f" and np.isnan(values).any():
         raise SdpgymError("The action holds NaN. Check the policy's inputs and weights.")
     return values
 

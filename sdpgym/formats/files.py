@@ -13,8 +13,11 @@ from sdpgym.errors import SdpgymError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def read_text(path: PathLike) -> str:
-    """The text of a file in UTF-8, 16 or 32, with or without a byte-order mark."""
+def read_text(path: PathLike, legacy: bool = False) -> str:
+    """The text of a file in UTF-8, 16 or 32, with or without a byte-order mark.
+
+    `legacy` also takes an older code page, for files in which only the ASCII matters.
+    """
     try:
         data = Path(path).expanduser().read_bytes()
     except OSError as error:
@@ -22,6 +25,8 @@ def read_text(path: PathLike) -> str:
     try:
         return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
+        if legacy:
+            return data.decode("latin-1")
         line = data.count(b"\n", 0, error.start) + 1
         raise SdpgymError(f"{path}, line {line}: the text is not Unicode. Save as UTF-8.") from None
 

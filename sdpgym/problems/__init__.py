@@ -14,6 +14,7 @@ CATALOGUE = {
     "LostSales": "sdpgym.problems.inventory",
     "BowserFuel": "sdpgym.problems.bowser.routing",
     "BowserLocation": "sdpgym.problems.bowser.routing",
+    "Hydrothermal": "sdpgym.problems.hydrothermal.planning",
 }
 
 

@@ -1,0 +1,1 @@
+"""Policy graphs: nodes, transition probabilities, and a stage program at each node."""

@@ -1,0 +1,233 @@
+"""Compiling a policy graph to arrays."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.lp.program import Program
+from sdpgym.lp.terms import Array, Terms
+from sdpgym.model.graph.expressions import Expression
+from sdpgym.model.graph.stage import FIRST_INDICATOR, Draft, Layout, Shared, Stage
+from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
+
+END = -1
+"""The node of an episode that has stopped."""
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A stage program, shared by all nodes at which it is the same.
+
+    Its parameters are the graph's random values and then an indicator for each option. Its
+    outputs are the outgoing state, the action, and the cost parts.
+    """
+
+    program: Program
+    outgoing: Array
+    """The column of each state."""
+    acting: Array
+    """Shape (2, count): a place in the action, and the column that it sets."""
+    avoided: Terms
+    variables: dict[str, Expression]
+    options: tuple[str, ...]
+    digest: str
+
+
+@dataclass(frozen=True, eq=False)
+class Fork:
+    """The ways on from a node or from the root."""
+
+    children: Array
+    odds: Array
+    """Shape (options, models, children). A node that offers no choice has one option."""
+
+    @cached_property
+    def cumulative(self) -> Array:
+        """The running sums of `odds` over the children."""
+        return self.odds.cumsum(axis=2)
+
+    @cached_property
+    def only(self) -> int | None:
+        """The one child that always follows, or END if none does. None if it is not settled."""
+        return int(self.targets[0]) if self.odds.size <= 1 else None
+
+    @cached_property
+    def targets(self) -> Array:
+        """The children, and then END."""
+        return np.append(self.children, END)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A stage program with its outcomes and its children."""
+
+    label: Hashable
+    template: Template
+    outcomes: Array
+    """Shape (outcomes, the graph's random values). Those that the node lacks are 0."""
+    odds: Array
+    """Shape (models, outcomes)."""
+    fork: Fork
+    randoms: tuple[str, ...]
+
+    @cached_property
+    def thresholds(self) -> Array:
+        """The running sums of `odds`, without the last."""
+        return self.odds.cumsum(axis=1)[:, :-1]
+
+    def parameters(self, randoms: Array, option: Any = 0) -> Array:
+        """The program's parameters for rows of random values, under an option or one for each."""
+        count = len(self.template.options)
+        if not count:
+            return randoms
+        return np.hstack([randoms, np.broadcast_to(np.eye(count)[option], (len(randoms), count))])
+
+    @cached_property
+    def column_bounds(self) -> tuple[Array, Array]:
+        """The widest bounds of each column over all outcomes and options."""
+        program, options = self.template.program, range(len(self.fork.odds))
+        varying = (program.low.parameters >= 0).any() or (program.high.parameters >= 0).any()
+        outcomes = self.outcomes if varying else self.outcomes[:1]
+        cases = np.vstack([self.parameters(outcomes, option) for option in options])
+        lows, highs = ([bound.at(case) for case in cases] for bound in (program.low, program.high))
+        return np.min(lows, axis=0), np.max(highs, axis=0)
+
+    @cached_property
+    def state_bounds(self) -> Array:
+        """Shape (2, states): the bounds of the outgoing state."""
+        return np.array(self.column_bounds)[:, self.template.outgoing]
+
+
+class Compiler:
+    """Builds every node that can be reached, in breadth-first order."""
+
+    def __init__(
+        self,
+        build: Callable[[Stage, Any], object],
+        graph: Graph,
+        models: Sequence[Hashable],
+        part: str,
+    ) -> None:
+        self.shared = Shared(models)
+        self.actions = Layout()
+        self._graph, self._part = graph, part
+        self._numbers: dict[Hashable, int] = {}
+        self._labels: list[Hashable] = []
+        self.root = self._fork({"the root": graph.root})
+        if (abs(self.root.odds.sum(axis=2) - 1) > 1e-9).any():
+            raise SdpgymError("The probabilities of the root must sum to 1.")
+        built = [self._build(build, label) for label in self._labels]  # which adds labels
+        self.initial = np.concatenate([[], *map(np.ravel, self.shared.initial.values())])
+        named = (part or self._part for draft, _ in built for part in draft.costs)
+        self.parts = tuple(dict.fromkeys(named)) or (part,)
+        has_actions = any(draft.actions for draft, _ in built)
+        for label, (draft, _) in zip(self._labels, built, strict=True):
+            self._settle(label, draft, has_actions)
+        self._templates: dict[str, Template] = {}
+        self.nodes = [self._node(label, *x) for label, x in zip(self._labels, built, strict=True)]
+
+    def _build(self, build: Callable[[Stage, Any], object], label: Hashable) -> tuple[Draft, Fork]:
+        stage = Stage(self.shared)
+        try:
+            build(stage, label)
+        except SdpgymError as error:
+            raise type(error)(f"At node {label!r}: {error}").with_traceback(
+                error.__traceback__
+            ) from None
+        draft, edges = stage._draft, self._graph.edges[label]
+        if draft.options and edges:
+            raise SdpgymError(f"Node {label!r} has options, so give it no children in the graph.")
+        rows = {f"option {name!r} at node {label!r}": row for name, row in draft.options.items()}
+        return draft, self._fork(rows or {f"node {label!r}": edges})
+
+    def _fork(self, options: dict[str, Children]) -> Fork:
+        rows = [
+            [check_row(row, of) for row in for_each_model(children, self.shared.models)]
+            for of, children in options.items()
+        ]
+        labels = list({child: None for models in rows for row in models for child in row})
+        for label in labels:
+            if label not in self._graph.edges:
+                raise unknown("node", label, map(str, list(self._graph.edges)[:20]))
+            if self._numbers.setdefault(label, len(self._labels)) == len(self._labels):
+                self._labels.append(label)
+        odds = [[[row.get(label, 0.0) for label in labels] for row in models] for models in rows]
+        return Fork(np.array([self._numbers[label] for label in labels], int), np.array(odds))
+
+    def _settle(self, label: Hashable, draft: Draft, named: bool) -> None:
+        """Check the node's states, and give its action a place."""
+        for name in self.shared.states.blocks.keys() - set(draft.states):
+            raise SdpgymError(
+                f"The state {name!r} is missing from node {label!r}. Declare it at every node."
+            )
+        if not named:
+            draft.actions = draft.states
+        for name in draft.actions:
+            self.actions.place(name, draft.variables[name].shape)
+
+    def _node(self, label: Hashable, draft: Draft, fork: Fork) -> Node:
+        outcomes = np.zeros((len(draft.outcomes), len(self.shared.randoms.names)))
+        outcomes[:, draft.random_slots] = draft.outcomes
+        mean, size = outcomes.mean(axis=0), abs(outcomes).mean(axis=0)
+        template = self._template(draft, np.where(abs(mean) < size / 10, size, mean))
+        template = self._templates.setdefault(template.digest, template)
+        return Node(label, template, outcomes, draft.odds, fork, (*draft.randoms,))
+
+    def _template(self, draft: Draft, typical: Array) -> Template:
+        def joined(parts: Sequence[Terms]) -> Terms:
+            terms = Terms.stack(parts)
+            moved = terms.parameters - FIRST_INDICATOR + len(typical)
+            return replace(
+                terms, parameters=np.where(moved < len(typical), terms.parameters, moved)
+            ).simplified()
+
+        def columns(names: Any) -> Array:
+            return np.concatenate([[], *(draft.variables[n].terms.symbols for n in names)]).astype(
+                int
+            )
+
+        outgoing, names = columns(self.shared.states.blocks), [*dict.fromkeys(draft.actions)]
+        places = np.concatenate([[], *(self.actions.blocks[name].ravel() for name in names)])
+        acting = np.array([places, columns(names)], int)
+        action = Terms.diagonal(acting[1]).moved(acting[0], len(self.actions.names))
+        costs = [
+            joined(
+                [t for name, ts in draft.costs.items() if (name or self._part) == part for t in ts]
+            ).total()
+            for part in self.parts
+        ]
+        program = Program(
+            objective=Terms.stack(costs).total().simplified(),
+            constraints=joined([constraint.terms for constraint in draft.constraints]),
+            equality=np.array(
+                [c.equality for c in draft.constraints for _ in range(c.terms.size)], bool
+            ),
+            low=joined(draft.low),
+            high=joined(draft.high),
+            integer=np.array(draft.integer, bool),
+            outputs=Terms.stack([Terms.diagonal(outgoing), action, *costs]),
+            state=self.initial,
+            parameters=np.append(
+                typical, np.full(len(draft.options), 1 / max(len(draft.options), 1))
+            ),
+        )
+        avoided = joined(draft.avoided).total()
+        digest = _digest(program, avoided, [*draft.variables, *draft.options])
+        return Template(
+            program, outgoing, acting, avoided, draft.variables, (*draft.options,), digest
+        )
+
+
+def _digest(program: Program, avoided: Terms, names: list[str]) -> str:
+    digest = hashlib.sha256(
+        repr([names, program.equality.tolist(), program.integer.tolist()]).encode()
+    )
+    for terms in program.constraints, program.low, program.high, program.outputs, avoided:
+        for array in np.array([terms.size, len(terms.rows)]), *terms.arrays:
+            digest.update(array.astype("<f8").tobytes())
+    return digest.hexdigest()

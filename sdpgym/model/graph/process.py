@@ -1,0 +1,342 @@
+"""A policy graph as a problem that an env can run."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property, partial
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdpgym.checking import check
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.lp.program import Cases, Cuts, Solutions, Status
+from sdpgym.lp.scaling import typical_cost
+from sdpgym.lp.solver import Solver
+from sdpgym.model.columns import Array, Columns
+from sdpgym.model.dynamic import whole
+from sdpgym.model.graph.controls import ROUNDING, Controls
+from sdpgym.model.graph.failure import StageError, listing
+from sdpgym.model.graph.horizon import criterion_of
+from sdpgym.model.graph.nodes import END, Compiler, Fork, Node, Template
+from sdpgym.model.graph.stage import Stage
+from sdpgym.model.graph.topology import Graph
+from sdpgym.model.noise import check_probabilities
+from sdpgym.model.options import Allowed
+from sdpgym.model.problem import Problem, Sense, Step, Variable
+
+_UNBOUNDED = 1e30  # an observation space must be finite
+
+
+class Situations(NamedTuple):
+    """A batch of episodes on arriving at a node, a row for each."""
+
+    nodes: Array
+    states: Array
+    randoms: Array
+    beliefs: Array
+    models: Array
+    """The true model, which no agent sees."""
+
+    def some(self, rows: Any) -> "Situations":
+        """Some of the rows."""
+        return Situations(*[column[rows] for column in self])
+
+
+class _Alone(Situations):
+    """A single env's episode, as a batch of one."""
+
+
+def by_node(nodes: Array) -> Iterator[tuple[int, Any]]:
+    """Each node that a batch is at, short of END, and its rows."""
+    first = int(nodes[0]) if len(nodes) else END
+    if len(nodes) <= 1 or (nodes == first).all():
+        if first != END:
+            yield first, slice(None)
+        return
+    for number in np.unique(nodes[nodes != END]).tolist():
+        yield number, np.flatnonzero(nodes == number)
+
+
+class PolicyGraph(Problem):
+    """A multistage linear or mixed-integer program on a graph (Dowson, 2020).
+
+    Args:
+        build: `build(stage, node)` writes a node's program on a `Stage`. It is called once for
+            each node that can be reached.
+        graph: The nodes and the probabilities between them.
+        sense: Whether values are costs ("min") or profits ("max").
+        models: The prior probability of each candidate model. One is drawn for each episode and
+            stays hidden, and the belief in each is observed. See `ByModel`.
+        name: Shown in messages and results.
+    """
+
+    _name: str | None = None
+    draws = 3
+    continuous = True
+
+    def __init__(
+        self,
+        build: Callable[[Stage, Any], object],
+        graph: Graph,
+        *,
+        sense: Sense = "min",
+        models: Mapping[Any, float] | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not (callable(build) and isinstance(graph, Graph)):
+            raise SdpgymError("PolicyGraph takes build(stage, node), and then an sdpgym.Graph.")
+        self.sense = check("sense", sense, Sense)
+        self._name = name
+        prior = check("models", models or {None: 1.0}, dict[Hashable, float])
+        self.models, self.prior = [*prior], check_probabilities(prior.values(), " of the models")
+        built = Compiler(build, graph, self.models, "cost" if sense == "min" else "profit")
+        self.nodes, self.root, self.parts = built.nodes, built.root, built.parts
+        self.initial, self.states, self.randoms = (
+            built.initial,
+            built.shared.states,
+            built.shared.randoms,
+        )
+        self.criterion, self.stops_at_random = criterion_of(self.nodes, self.root)
+        self.controls = Controls(built.actions.names, self.nodes)
+        self.actions = self.controls.variables
+        self.templates = list(dict.fromkeys(node.template for node in self.nodes))
+        self._carriers: dict[Template, Solver] = {}
+
+    @property
+    def name(self) -> str:
+        return self._name or super().name
+
+    def number(self, label: Any) -> int:
+        """The position of a node among `nodes`."""
+        labels = [node.label for node in self.nodes]
+        if label not in labels:
+            raise unknown("node", label, map(repr, labels[:20]))
+        return labels.index(label)
+
+    def encode_action(self, amounts: Any, option: str | None = None) -> Array:
+        """The env's action that asks for amounts in the model's units, and for an option."""
+        given = np.atleast_1d(np.asarray(amounts, float))
+        if given.shape[-1] != self.controls.size:
+            names = [part.name for part in self.actions[: self.controls.size]]
+            raise SdpgymError(
+                f"An action of {self.name} sets {names}, not {given.shape[-1]} amounts."
+            )
+        action = self.controls.encode(given)
+        if option is not None:
+            if option not in self.controls.options:
+                raise unknown("option", option, self.controls.options)
+            action[..., self.controls.size + self.controls.options.index(option)] = 1
+        return action
+
+    def decode_action(self, action: Any) -> Array:
+        """The amounts that an env's action asks for, in the model's units."""
+        return self.controls.decode(np.asarray(action, float).clip(-1, 1))
+
+    @cached_property
+    def cost_unit(self) -> float:
+        """The size of a typical cost, by which all nodes are scaled alike."""
+        costs = [cost for t in self.templates if (cost := typical_cost(t.program))]
+        return float(np.sort(costs)[len(costs) // 2]) if costs else 1.0
+
+    @cached_property
+    def state_bounds(self) -> Array:
+        """Shape (2, states): the widest bounds of the states at any node."""
+        bounds = np.array([node.state_bounds for node in self.nodes] + [[self.initial] * 2])
+        return np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
+
+    @cached_property
+    def _labels(self) -> tuple[Variable, ...]:
+        """The features that say where an episode is. On a chain, the period says it all."""
+        clock = (Variable("period", 0, self.horizon, categorical=True),) if self.horizon else ()
+        chain = all(len(n.fork.children) <= 1 for n in self.nodes) and len(self.root.children) == 1
+        if chain and (self.horizon or len(self.nodes) == 1):
+            return clock
+        return (*clock, Variable("node", END, len(self.nodes) - 1, categorical=True))
+
+    @cached_property
+    def features(self) -> tuple[Variable, ...]:
+        outcomes = np.vstack([np.zeros(len(self.randoms.names)), *(n.outcomes for n in self.nodes)])
+        bounds = self.state_bounds.clip(-_UNBOUNDED, _UNBOUNDED).tolist()
+        features = (
+            *self._labels,
+            *map(Variable, self.states.names, *bounds),
+            *map(Variable, self.randoms.names, outcomes.min(0).tolist(), outcomes.max(0).tolist()),
+            *(Variable(f"belief_{model}", 0, 1) for model in self.models if len(self.models) > 1),
+        )
+        return features or (Variable("node", END, 0),)
+
+    def observe(self, period: int, state: Columns) -> Array:
+        nodes, states, randoms, beliefs, _ = state
+        seen = np.zeros((len(nodes), len(self.features)), np.float32)
+        a, b, c = self._places
+        if self.horizon:
+            seen[:, 0] = period
+        if a > bool(self.horizon):
+            seen[:, a - 1] = nodes
+        seen[:, a:b], seen[:, b:c] = states, randoms
+        if len(self.models) > 1:
+            seen[:, c:] = beliefs
+        return seen[0] if isinstance(state, _Alone) else seen
+
+    @cached_property
+    def _places(self) -> list[int]:
+        """Where the states, the random values and the beliefs begin in an observation."""
+        return [*accumulate([len(self._labels), len(self.initial), len(self.randoms.names)])]
+
+    def read(self, observations: Array) -> Situations:
+        """The situations behind observations, with float32's rounding kept within the bounds."""
+        count, labels = len(observations), self._labels
+        where, states, randoms, beliefs = np.split(observations.astype(float), self._places, axis=1)
+        nodes = whole(where, labels)[-1] if labels else np.zeros(count, int)
+        if len(self.models) == 1:
+            beliefs = np.ones((count, 1))
+        if (beliefs < 0).any() or not beliefs.sum(axis=1).all():
+            raise SdpgymError("The observation's belief rules out every model, or is negative.")
+        beliefs = beliefs / beliefs.sum(axis=1, keepdims=True)
+        nodes = np.where(nodes < len(self.nodes), nodes, END)
+        return Situations(nodes, states.clip(*self.state_bounds), randoms, beliefs, 0 * nodes)
+
+    def begin(self, noise: Array) -> Situations:
+        """The first situations, from uniform numbers with shape (3, episodes)."""
+        count = noise.shape[1]
+        models = self.prior.cumsum()[:-1].searchsorted(noise[2])
+        states, beliefs = np.tile(self.initial, (count, 1)), np.tile(self.prior, (count, 1))
+        return self.advance(self.root, 0, states, beliefs, models, noise, False)
+
+    def advance(
+        self,
+        fork: Fork,
+        options: Any,
+        states: Array,
+        beliefs: Array,
+        models: Array,
+        noise: Array,
+        may_stop: bool,
+    ) -> Situations:
+        """Draw each episode's child and its outcome, and update the beliefs by Bayes' rule."""
+        learning = len(self.models) > 1
+        if not (fork.only is None or fork.only == END or may_stop):  # the usual case, kept quick
+            child = self.nodes[fork.only]
+            nodes = np.empty(len(states), int)
+            nodes.fill(fork.only)
+            randoms = child.outcomes.take(child.thresholds[0].searchsorted(noise[1]), 0)
+            return Situations(nodes, states, randoms, beliefs, models)
+        cumulative = fork.cumulative[options, models]
+        level = noise[0] if may_stop else noise[0] * fork.odds[options, models].sum(axis=1)
+        ways = (cumulative <= level[:, None]).sum(axis=1)
+        nodes = fork.targets[ways]
+        randoms = np.zeros((len(states), len(self.randoms.names)))
+        beliefs = beliefs.copy() if learning else beliefs
+        for number, rows in by_node(nodes):
+            child = self.nodes[number]
+            if learning:
+                drawn = (child.thresholds[models[rows]] < noise[1, rows, None]).sum(axis=1)
+                chosen = np.broadcast_to(options, len(states))[rows]
+                joint = beliefs[rows] * fork.odds[chosen, :, ways[rows]] * child.odds[:, drawn].T
+                beliefs[rows] = joint / joint.sum(axis=1, keepdims=True)
+            else:
+                drawn = child.thresholds[0].searchsorted(noise[1, rows])
+            randoms[rows] = child.outcomes.take(drawn, 0)
+        return Situations(nodes, states, randoms, beliefs, models)
+
+    def start(self, noise: Columns) -> Columns:
+        if isinstance(noise, np.ndarray):
+            return self.begin(noise)
+        return _Alone(*self.begin(np.array(noise)[:, None]))
+
+    def step(
+        self, period: int, state: Columns, action: Columns, noise: Columns, options: Allowed = ()
+    ) -> Step:
+        if isinstance(state, _Alone):
+            after, results = self._play(
+                state.nodes.item(), state, action[0][None], np.array(noise)[:, None]
+            )
+            *costs, distance = results.tolist()[0]
+            parts = {part: cost * self.sign for part, cost in zip(self.parts, costs, strict=True)}
+            return _Alone(*after), parts, distance > ROUNDING, after.nodes.item() == END
+        here = Situations(*state)
+        after = Situations(*[column.copy() for column in here])
+        results = np.zeros((len(here.nodes), len(self.parts) + 1))
+        for number, rows in by_node(here.nodes):
+            some, results[rows] = self._play(
+                number, here.some(rows), action[0][rows], np.asarray(noise)[:, rows]
+            )
+            for column, part in zip(after, some, strict=True):
+                column[rows] = part
+        parts = dict(zip(self.parts, results[:, :-1].T * self.sign, strict=True))
+        return after, parts, results[:, -1] > ROUNDING, after.nodes == END
+
+    def _play(
+        self, number: int, here: Situations, actions: Array, noise: Array
+    ) -> tuple[Situations, Array]:
+        """One node's next situations, and its cost parts followed by the distance of the repair."""
+        node, controls, size = self.nodes[number], self.controls, len(self.initial)
+        template, chosen = node.template, 0
+        if template not in self._carriers:
+            program = controls.carrying_out(template, self.cost_unit)
+            self._carriers[template] = Solver(program, cost_unit=self.cost_unit)
+        if template.options:
+            chosen = actions[:, controls.score_places(template)].argmax(axis=1)
+        parameters = node.parameters(here.randoms, chosen), controls.request(actions)
+        cases = Cases.zipped(here.states, np.concatenate(parameters, axis=1))
+        outputs = self.solve(node, self._carriers[template], cases, independent=True).outputs
+        after = self.advance(
+            node.fork,
+            chosen,
+            outputs[:, :size],
+            here.beliefs,
+            here.models,
+            noise,
+            self.stops_at_random,
+        )
+        return after, outputs[:, size + controls.size :]
+
+    def solve(
+        self,
+        node: Node,
+        solver: Solver,
+        cases: Cases,
+        cuts: Cuts | None = None,
+        optional: bool = False,
+        **how: Any,
+    ) -> Solutions:
+        """`solver.solve`, or an error that names the node, the state and the outcome.
+
+        An `optional` case may be infeasible, and then has an infinite value.
+        """
+        found = solver.solve(cases, cuts, **how)
+        if np.count_nonzero(found.status):
+            excused = (found.status == Status.INFEASIBLE) & optional
+            found.values[excused] = np.inf
+            for index in np.flatnonzero((found.status != Status.SOLVED) & ~excused).tolist():
+                facts = self._facts(node, *cases.one(index))
+                save = partial(solver.write, cases, index, cuts)
+                raise StageError.of(found.status[index], node.label, facts, save)
+        return found
+
+    def _facts(self, node: Node, state: Array, parameters: Array) -> list[str]:
+        slots = [slot for name in node.randoms for slot in self.randoms.blocks[name].ravel()]
+        names = [self.randoms.names[slot] for slot in slots]
+        facts = [listing("the state", self.states.names, state)]
+        facts.append(listing("the outcome", names, parameters[slots]))
+        if options := node.template.options:
+            indicators = parameters[len(self.randoms.names) :][: len(options)]
+            facts.append(f"the option {options[indicators.argmax()]!r}")
+        return facts
+
+    def identity(self) -> dict[str, Any]:
+        forks = [self.root, *(node.fork for node in self.nodes)]
+        programs = [template.program for template in self.templates]
+        return {
+            "start": [self.initial, self.prior],
+            "edges": [[fork.children, fork.odds] for fork in forks],
+            "nodes": [[self.templates.index(n.template), n.outcomes, n.odds] for n in self.nodes],
+            "programs": [
+                [
+                    p.equality,
+                    p.integer,
+                    *(t.arrays for t in (p.objective, p.constraints, p.low, p.high)),
+                ]
+                for p in programs
+            ],
+        }

@@ -1,0 +1,257 @@
+"""The object on which a user writes one node's stage program."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sdpgym.errors import SdpgymError, TooLargeError
+from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
+from sdpgym.model.graph.expressions import Constraint, Expression, State, common_shape, entry_names
+from sdpgym.model.graph.topology import Children, for_each_model
+from sdpgym.model.noise import Distribution, check_probabilities, is_scipy
+
+FIRST_INDICATOR = 2**40
+"""Options' indicators are numbered from here until the count of random values is known."""
+_MOST_OUTCOME_VALUES = 20_000_000
+
+
+class Layout:
+    """Named arrays laid end to end, the same for every node that uses them."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[str, Array] = {}
+        self.names: list[str] = []
+
+    def place(self, name: str, shape: tuple[int, ...]) -> Array:
+        """The positions of an array's entries, in its shape."""
+        if name not in self.blocks:
+            self.blocks[name] = len(self.names) + np.arange(math.prod(shape)).reshape(shape)
+            self.names += entry_names(name, shape)
+        if (usual := self.blocks[name].shape) != shape:
+            raise SdpgymError(f"{name} has shape {shape} here, but {usual} at an earlier node.")
+        return np.asarray(self.blocks[name])
+
+
+@dataclass
+class Shared:
+    """What the nodes of one graph have in common."""
+
+    models: Sequence[Hashable]
+    states: Layout = field(default_factory=Layout)
+    randoms: Layout = field(default_factory=Layout)
+    initial: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass
+class Draft:
+    """All that has been said of a node."""
+
+    outcomes: Array
+    """Shape (outcomes, this node's random values)."""
+    odds: Array
+    """Shape (models, outcomes)."""
+    randoms: list[str] = field(default_factory=list)
+    random_slots: list[int] = field(default_factory=list)
+    variables: dict[str, Expression] = field(default_factory=dict)
+    states: list[str] = field(default_factory=list)
+    low: list[Terms] = field(default_factory=list)
+    high: list[Terms] = field(default_factory=list)
+    integer: list[bool] = field(default_factory=list)
+    constraints: list[Constraint] = field(default_factory=list)
+    costs: dict[str | None, list[Terms]] = field(default_factory=dict)
+    avoided: list[Terms] = field(default_factory=list)
+    actions: list[str] = field(default_factory=list)
+    options: dict[str, Children] = field(default_factory=dict)
+
+
+class Stage:
+    """One node's variables, random values, constraints and costs.
+
+    The random values are seen first, and then the variables are chosen. Numbers, arrays and
+    expressions broadcast against each other as in NumPy.
+    """
+
+    def __init__(self, shared: Shared) -> None:
+        self._shared = shared
+        self._names: set[str] = set()
+        self._draft = Draft(np.zeros((1, 0)), np.ones((len(shared.models), 1)))
+
+    def variable(
+        self,
+        name: str,
+        *,
+        low: Any = 0,
+        high: Any = np.inf,
+        shape: int | tuple[int, ...] = (),
+        integer: bool = False,
+    ) -> Expression:
+        """A decision. Its bounds may hold random values, and None stands for no bound."""
+        self._claim(name)
+        bounds = [Expression.of(-np.inf if low is None else low)]
+        bounds.append(Expression.of(np.inf if high is None else high))
+        full = common_shape(shape, *(bound.shape for bound in bounds))  # type: ignore[arg-type]
+        lows, highs = (bound.broadcast(full) for bound in bounds)
+        if (lows.symbols != ONE).any() or (highs.symbols != ONE).any():
+            raise SdpgymError(f"A bound of {name} holds a variable. State it with require().")
+        if (lows.parameters == FIXED).all() and (highs.parameters == FIXED).all():
+            least, most = lows.at(np.zeros(0)), highs.at(np.zeros(0))
+            if ((least > most) | (least == np.inf) | (most == -np.inf)).any():
+                raise SdpgymError(f"The bounds of {name} leave it no value: low is above high.")
+        draft = self._draft
+        columns = len(draft.integer) + np.arange(lows.size)
+        draft.low.append(lows)
+        draft.high.append(highs)
+        draft.integer += [bool(integer)] * lows.size
+        draft.variables[name] = Expression(Terms.diagonal(columns), full, name)
+        return draft.variables[name]
+
+    def state(
+        self,
+        name: str,
+        *,
+        initial: Any,
+        low: Any = 0,
+        high: Any = np.inf,
+        shape: int | tuple[int, ...] = (),
+        integer: bool = False,
+    ) -> State:
+        """A state, which every node must declare. The bounds apply to its outgoing value."""
+        start = _numbers(f"The initial value of {name}", initial)
+        full = common_shape(shape, start.shape)  # type: ignore[arg-type]
+        outgoing = self.variable(name, low=low, high=high, shape=full, integer=integer)
+        start = np.broadcast_to(start, outgoing.shape)
+        places = self._shared.states.place(name, outgoing.shape)
+        if not np.array_equal(self._shared.initial.setdefault(name, start), start):
+            raise SdpgymError(f"{name} has another initial value here than at an earlier node.")
+        self._draft.states.append(name)
+        return State(name, Expression(Terms.diagonal(incoming(places)), outgoing.shape), outgoing)
+
+    def random(self, name: str, outcomes: Any, probabilities: Any = None) -> Expression:
+        """A random value, independent of the node's others.
+
+        `outcomes` is `{value: probability}`, a discrete scipy distribution, or an array whose
+        first axis lists the outcomes, which are equally likely without `probabilities`. Values
+        that move together go into one array.
+        """
+        self._claim(name)
+        if isinstance(outcomes, Mapping | Distribution) or is_scipy(outcomes):
+            if probabilities is not None:
+                raise SdpgymError(f"{name} is given a distribution and probabilities too.")
+            law = Distribution.of(outcomes)
+            outcomes, probabilities = law.values, law.probabilities
+        values = _numbers(f"The outcomes of {name}", outcomes)
+        if not (values.ndim and len(values)):
+            raise SdpgymError(
+                f"{name} needs a list of outcomes. For a certain value, give [value]."
+            )
+        odds = self._odds(name, len(values), probabilities)
+        places = self._shared.randoms.place(name, values.shape[1:])
+        self._cross(values.reshape(len(values), -1), odds)
+        self._draft.randoms.append(name)
+        self._draft.random_slots += places.ravel().tolist()
+        return Expression(Terms.diagonal(ONE, places), places.shape, name)
+
+    def _odds(self, name: str, count: int, probabilities: Any) -> Array:
+        given = np.full(count, 1 / count) if probabilities is None else probabilities
+        rows = [
+            check_probabilities(p, f" of {name}")
+            for p in for_each_model(given, self._shared.models)
+        ]
+        if any(row.shape != (count,) for row in rows):
+            raise SdpgymError(f"{name} has {count} outcomes, and needs as many probabilities.")
+        odds = np.array(rows)
+        if len(odds) > 1 and not odds.any(axis=0).all():
+            raise SdpgymError(
+                f"Every model rules out outcome {odds.any(axis=0).argmin()} of {name}, so no "
+                "belief could follow from seeing it. Remove it, or give it a chance in some model."
+            )
+        return odds
+
+    def _cross(self, values: Array, odds: Array) -> None:
+        """Pair every outcome so far with every new one."""
+        draft = self._draft
+        count = len(draft.outcomes) * len(values)
+        if count * (draft.outcomes.shape[1] + values.shape[1]) > _MOST_OUTCOME_VALUES:
+            raise TooLargeError(
+                f"The random values make {count:,} joint outcomes. Give one array of samples."
+            )
+        old, new = np.divmod(np.arange(count), len(values))
+        joint = draft.odds[:, old] * odds[:, new]
+        possible = joint.any(axis=0)
+        draft.outcomes = np.hstack([draft.outcomes[old], values[new]])[possible]
+        draft.odds = joint[:, possible]
+
+    def require(self, *constraints: Constraint | Iterable[Constraint]) -> None:
+        """Add constraints, written with <=, >= or ==."""
+        for constraint in constraints:
+            if isinstance(constraint, Constraint):
+                _check_finite("A constraint", constraint.terms)
+                self._draft.constraints.append(constraint)
+            elif isinstance(constraint, Iterable) and not isinstance(constraint, Expression | str):
+                self.require(*constraint)
+            else:
+                raise SdpgymError(
+                    f"require() takes constraints such as x <= 3, not {constraint!r:.40}. "
+                    "Of a state, use .incoming or .outgoing."
+                )
+
+    def cost(self, amount: Any, part: str | None = None) -> None:
+        """Pay the sum of an expression. `part` names it in the env's `info["costs"]`."""
+        terms = Expression.of(amount).terms.total()
+        _check_finite("A cost", terms)
+        self._draft.costs.setdefault(part, []).append(terms)
+
+    def profit(self, amount: Any, part: str | None = None) -> None:
+        """Earn the sum of an expression."""
+        self.cost(-Expression.of(amount), part)
+
+    def avoid(self, amount: Any) -> None:
+        """Among solutions of equal cost, take the one with the least of this. It is not charged."""
+        self._draft.avoided.append(Expression.of(amount).terms.total())
+
+    def action(self, *variables: Expression | State) -> None:
+        """Name what an env's action sets, in place of the outgoing states.
+
+        The env chooses the other variables for the least cost in this stage alone. So that a
+        planner loses nothing, name enough to settle the outgoing states.
+        """
+        for variable in variables:
+            name = getattr(variable, "name", None)
+            if name not in self._draft.variables:
+                raise SdpgymError("action() takes whole variables or states, not expressions.")
+            self._draft.actions.append(str(name))
+
+    def option(self, name: str, children: Children) -> Expression:
+        """One of the alternatives that the node chooses between, each with its own children.
+
+        The result is 1 if this option is chosen and 0 if not. It can go wherever a random
+        value can: in costs, bounds, right-hand sides and coefficients.
+        """
+        self._claim(name)
+        self._draft.options[name] = children
+        return Expression(Terms.diagonal(ONE, FIRST_INDICATOR + len(self._draft.options) - 1), ())
+
+    def _claim(self, name: str) -> None:
+        if not (isinstance(name, str) and name):
+            raise SdpgymError(f"The first argument is a name, not {name!r:.40}.")
+        if name in self._names:
+            raise SdpgymError(f"The name {name!r} is used twice.")
+        self._names.add(name)
+
+
+def _numbers(what: str, given: Any) -> Array:
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise SdpgymError(f"{what} must be finite numbers, of one shape.")
+    return values
+
+
+def _check_finite(what: str, terms: Terms) -> None:
+    if not np.isfinite(terms.coefficients).all():
+        raise SdpgymError(f"{what} holds NaN or infinity.")

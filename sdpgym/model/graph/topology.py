@@ -1,0 +1,87 @@
+"""The nodes of a policy graph and the probabilities of moving between them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sdpgym.checking import Discount, PositiveCount, check
+from sdpgym.errors import SdpgymError
+from sdpgym.model.noise import check_probabilities
+
+
+class ByModel(dict[Hashable, Any]):
+    """In place of probabilities: those of each candidate model, by the model's name."""
+
+
+Children: TypeAlias = Mapping[Any, float] | ByModel
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Where an episode begins, and for each node the probability of each child.
+
+    What a node's probabilities lack from 1 is the chance of stopping, that is, the discount.
+    A node with no children is a last one.
+    """
+
+    root: Children
+    edges: Mapping[Any, Children]
+
+    @classmethod
+    def linear(cls, stages: int, discount: float = 1.0) -> "Graph":
+        """Nodes 0, 1, ... in a row."""
+        last = check("stages", stages, PositiveCount) - 1
+        weight = check("discount", discount, Discount)
+        return cls({0: 1}, {t: {t + 1: weight} if t < last else {} for t in range(last + 1)})
+
+    @classmethod
+    def cyclic(cls, stages: int, discount: float) -> "Graph":
+        """Nodes 0, 1, ... in a ring, with the discount on every step."""
+        size, weight = check("stages", stages, PositiveCount), check("discount", discount, Discount)
+        return cls({0: 1}, {t: {(t + 1) % size: weight} for t in range(size)})
+
+    @classmethod
+    def markovian(cls, matrices: Sequence[Any], discount: float = 1.0) -> "Graph":
+        """Nodes (stage, Markov state). Matrix t leads into stage t, so the first has one row."""
+        weight = check("discount", discount, Discount)
+        tables = check("matrices", matrices, list[list[list[float]] | list[float]])
+        edges: dict[Any, Children] = {}
+        parents: list[Any] = [None]
+        for stage, table in enumerate(tables):
+            rows = table if table and isinstance(table[0], list) else [table]
+            if len(rows) != len(parents) or len(set(map(len, rows))) > 1:
+                raise SdpgymError(f"Matrix {stage} needs {len(parents)} rows of equal length.")
+            children = [(stage, state) for state in range(len(rows[0]))]
+            for index, (parent, row) in enumerate(zip(parents, rows, strict=True)):
+                odds = check_probabilities(row, f" in row {index} of matrix {stage}")
+                edges[parent] = dict(zip(children, odds * (weight if stage else 1), strict=True))
+            parents = children
+        if not edges:
+            raise SdpgymError("A Markovian graph needs at least one matrix.")
+        return cls(edges.pop(None), edges | {leaf: {} for leaf in parents})
+
+
+def for_each_model(given: Any, models: Sequence[Hashable]) -> list[Any]:
+    """What each model says, whether or not they differ."""
+    if not isinstance(given, ByModel):
+        return [given] * len(models)
+    if set(given) != set(models):
+        known = "The graph has no models=" if models == [None] else f"The models are {models}"
+        raise SdpgymError(f"ByModel names {[*given]}. {known}.")
+    return [given[model] for model in models]
+
+
+def check_row(children: Any, of: str) -> dict[Hashable, float]:
+    """The children that can follow, once their probabilities are known to sum to at most 1."""
+    if not isinstance(children, Mapping):
+        raise SdpgymError(f"The children of {of} must be given as {{node: probability}}.")
+    odds = check(f"the probabilities of {of}", [*children.values()], list[float])
+    if not all(p >= 0 for p in odds):
+        raise SdpgymError(
+            f"The probabilities of {of} include {np.min(odds)}; none may be negative."
+        )
+    if sum(odds) > 1 + 1e-9:
+        raise SdpgymError(f"The probabilities of {of} sum to {sum(odds):.12g}, which exceeds 1.")
+    return {child: p for child, p in zip(children, odds, strict=True) if p > 0}

@@ -1,0 +1,1 @@
+"""Hydrothermal planning: when to spend stored water, and when to burn fuel."""

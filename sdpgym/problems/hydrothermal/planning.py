@@ -1,0 +1,108 @@
+"""The hydrothermal planning problem."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from sdpgym.checking import Discount, NonNegative, PositiveCount, Seed, checked
+from sdpgym.errors import SdpgymError
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.stage import Stage
+from sdpgym.model.graph.topology import Graph
+from sdpgym.problems.hydrothermal.folder import read_system
+from sdpgym.problems.hydrothermal.system import MONTHS, System, brazil
+
+_MSPPY_FIRST_INFLOW = np.array([39717.564, 6632.5141, 15897.183, 2525.938])
+
+
+class Hydrothermal(PolicyGraph):
+    """Monthly operation of the Brazilian power system: four reservoirs and a hub.
+
+    Description: The month's inflow is seen, and each region's hydro generation is chosen. The
+        cheapest thermal output, exchange and deficit meet the rest of demand. A reservoir spills
+        only when it is full.
+    Observation: period, each region's stored energy, then each region's inflow.
+    Action: Each region's hydro generation, from none at -1 to its capacity at 1. What the water
+        or the network does not allow is moved to the nearest amounts that they do.
+    Reward: Minus the parts `thermal`, `deficit`, `exchange` and `spill`.
+    End: Terminated after `stages` months, counted from January. The score is discounted.
+    Parameters: The built-in system has each thermal fleet merged into at most 10 price blocks.
+        Each month draws from `outcomes` inflows, sampled once with `sample_seed` from a lognormal
+        fit to the record. `data` names a folder with a whole system, whose recorded years are
+        the outcomes. `preset="msppy"` is the MSPPy paper's table 12: no discount, no spill or
+        exchange cost, its first inflow, and each later inflow drawn from the month before.
+    Source: Shapiro, Tekaya, da Costa and Soares (2013), as given with MSPPy by Lingquan Ding.
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        stages: Annotated[PositiveCount, Field(le=12_000)] = 120,
+        discount: Discount = 0.9906,
+        spill_cost: NonNegative = 0.001,
+        outcomes: Annotated[PositiveCount, Field(le=100_000)] = 100,
+        sample_seed: Seed = 0,
+        data: str | None = None,
+        preset: Literal["msppy"] | None = None,
+    ) -> None:
+        given = self.parameters.keys()
+        if data is not None and given & {"outcomes", "sample_seed"}:
+            raise SdpgymError(
+                "With data, the years are the outcomes. Leave out outcomes and sample_seed."
+            )
+        if preset and given & {"discount", "spill_cost"}:
+            raise SdpgymError("preset=msppy has no discount and no spill_cost. Leave those out.")
+        system = brazil(outcomes, sample_seed) if data is None else read_system(data)
+        if data is not None:  # so that a stored policy finds it from any folder
+            self.arguments = {**self.arguments, "data": str(Path(data).expanduser().absolute())}
+        if preset:
+            system, discount, spill_cost = _as_in_msppy(system), 1.0, 0.0
+
+        def build(stage: Stage, period: int) -> None:
+            inflows = system.inflows[period % MONTHS] if period else system.first_inflow[None]
+            operate(stage, system, period % MONTHS, inflows, spill_cost)
+
+        self.system = system
+        super().__init__(build, Graph.linear(stages, discount))
+
+
+def operate(stage: Stage, system: System, month: int, inflows: Array, spill_cost: float) -> None:
+    """One month's stage program."""
+    demand, regions = system.demand[month], len(system.storage)
+    stored = stage.state("stored", initial=system.initial_storage, high=system.storage)
+    inflow = stage.random("inflow", inflows)
+    hydro = stage.variable("hydro", high=system.hydro_capacity)
+    spill = stage.variable("spill", shape=regions)
+    deficit = stage.variable("deficit", high=np.outer(demand, system.deficit[:, 1]))
+    exchange = stage.variable("exchange", high=system.exchange)
+    stage.require(stored.outgoing == stored.incoming + inflow - hydro - spill)
+
+    imports = exchange.sum(axis=0) - exchange.sum(axis=1)
+    for region, fleet in enumerate(system.thermal):
+        thermal = stage.variable(f"thermal_{region}", low=fleet[:, 0], high=fleet[:, 1])
+        supply = hydro[region] + thermal.sum() + deficit[region].sum() + imports[region]
+        stage.require(supply == demand[region])
+        stage.cost(fleet[:, 2] * thermal, "thermal")
+    stage.require(imports[regions:] == 0)
+
+    stage.cost(system.deficit[:, 0] * deficit, "deficit")
+    stage.cost(system.exchange_cost * exchange, "exchange")
+    stage.cost(spill_cost * spill, "spill")
+    stage.avoid(spill)
+    stage.action(hydro)
+
+
+def _as_in_msppy(system: System) -> System:
+    if len(system.storage) != len(_MSPPY_FIRST_INFLOW):
+        raise SdpgymError(f"preset=msppy is for four regions, not {len(system.storage)}.")
+    return replace(
+        system,
+        first_inflow=_MSPPY_FIRST_INFLOW,
+        inflows=np.roll(system.inflows, 1, axis=0),
+        exchange_cost=0 * system.exchange_cost,
+    )

@@ -1,0 +1,70 @@
+"""A power system's figures, and the built-in Brazilian system."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+
+import numpy as np
+
+from sdpgym.model.columns import Array
+
+MONTHS = 12
+
+
+@dataclass(frozen=True)
+class System:
+    """Regions, each with one reservoir, and any number of hubs that only pass energy on."""
+
+    storage: Array
+    initial_storage: Array
+    first_inflow: Array
+    hydro_capacity: Array
+    demand: Array
+    """Shape (months, regions)."""
+    deficit: Array
+    """Shape (tiers, 2): the price, and the share of demand."""
+    thermal: Sequence[Array]
+    """For each region, shape (plants, 3): the least and most output, and the price."""
+    exchange: Array
+    exchange_cost: Array
+    """With `exchange`, from row to column, over regions and then hubs."""
+    inflows: Array
+    """Shape (months, outcomes, regions). A month's outcomes are equally likely."""
+
+
+def brazil(outcomes: int, seed: int) -> System:
+    """The built-in system, with a seeded sample of each month's lognormal inflows."""
+    text = resources.files(__package__).joinpath("brazil.json").read_text(encoding="utf-8")
+    figures = json.loads(text)
+    del figures["source"]
+    thermal = [np.array(fleet) for fleet in figures.pop("thermal")]
+    arrays = {name: np.array(value, float) for name, value in figures.items()}
+    means, covariances = arrays.pop("log_inflow_mean"), arrays.pop("log_inflow_covariance")
+    # RandomState, because NumPy promises that its streams never change.
+    normal = np.random.RandomState(seed).standard_normal((MONTHS, outcomes, means.shape[1]))
+    normal -= normal.mean(axis=1, keepdims=True)
+    inflows = np.exp(means[:, None] + normal @ np.linalg.cholesky(covariances).transpose(0, 2, 1))
+    return System(thermal=thermal, inflows=inflows.round(2), **arrays)
+
+
+def fit_lognormal(inflows: Array) -> tuple[Array, Array]:
+    """For each month, the mean and the covariance across regions of the inflows' logarithms."""
+    logs = np.log(inflows)
+    return logs.mean(axis=1), np.array([np.atleast_2d(np.cov(month.T)) for month in logs])
+
+
+def merge_fleet(fleet: Array, most: int) -> Array:
+    """A fleet as at most `most` price blocks, with the same output range and cost at full output.
+
+    Neighbours in price are joined by Ward's rule, weighted by the output that they can vary.
+    """
+    blocks = fleet[np.argsort(fleet[:, 2], kind="stable")]
+    while len(blocks) > most:
+        room, price = blocks[:, 1] - blocks[:, 0], blocks[:, 2]
+        weight = room[:-1] * room[1:] / np.maximum(room[:-1] + room[1:], 1e-9)
+        first = int((weight * np.diff(price) ** 2).argmin())
+        pair = blocks[first : first + 2]
+        joined = [*pair[:, :2].sum(axis=0), np.average(pair[:, 2], weights=pair[:, 1] + 1e-9)]
+        blocks = np.vstack([blocks[:first], joined, blocks[first + 2 :]])
+    return blocks
