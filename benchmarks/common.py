@@ -1,10 +1,11 @@
 """What the benchmarks share: the machine's description, and tables in Markdown."""
 
+import multiprocessing
 import os
 import platform
 import resource
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 
@@ -15,6 +16,19 @@ def machine() -> str:
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     name = names[0] if names else platform.processor()
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def reference_data(name: str) -> str:
+    """A folder of outside data."""
+    if not (root := os.environ.get("SDPGYM_REFERENCE_DATA")):
+        sys.exit(f"Set SDPGYM_REFERENCE_DATA to a folder that holds MSPPy's tables in {name}/.")
+    return str(Path(root, name))
+
+
+def in_new_process(function: Callable, *arguments: object) -> object:
+    """Call a function where its peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 def peak_megabytes() -> float:

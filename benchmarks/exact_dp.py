@@ -1,6 +1,5 @@
 """The time and memory of exact dynamic programming, model building included."""
 
-import multiprocessing
 import statistics
 import time
 from collections.abc import Callable
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import sparse, stats
 
 import sdpgym
-from common import peak_megabytes, print_table
+from common import in_new_process, peak_megabytes, print_table
 from sdpgym_agents import DP
 
 
@@ -18,11 +17,6 @@ def solve_all(name: str, cases: list[dict]) -> tuple[str, str]:
     for parameters in cases:
         assert DP(sdpgym.problem(name, **parameters)).learn().result.kind == "optimum"
     return f"{time.perf_counter() - began:.1f}", f"{peak_megabytes():.0f}"
-
-
-def in_new_process(name: str, cases: list[dict]) -> tuple[str, str]:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(solve_all, (name, cases))
 
 
 def ours() -> float:
@@ -64,7 +58,7 @@ def main() -> None:
         for penalty in 4, 19:
             case = {"lead_time": 4, "demand": demand, "penalty": penalty}
             runs[f"LostSales, lead time 4, {demand}, penalty {penalty}"] = "LostSales", [case]
-    rows = ((label, *in_new_process(*run)) for label, run in runs.items())
+    rows = ((label, *in_new_process(solve_all, *run)) for label, run in runs.items())
     print_table(["problem", "seconds", "peak MB"], rows)
 
     solvers = {"sdpgym": ours, "QuantEcon DiscreteDP": with_quantecon}

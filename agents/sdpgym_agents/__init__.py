@@ -12,17 +12,24 @@ from sdpgym_agents.heuristics.ordering import (
     ReorderPoint,
 )
 from sdpgym_agents.heuristics.uniform import Random
-from sdpgym_agents.rl.learners import PPO, MaskablePPO
+from sdpgym_agents.lookahead.extensive import Extensive
+from sdpgym_agents.lookahead.foresight import PerfectInformation
+from sdpgym_agents.rl.learners import PPO, SAC, MaskablePPO
+from sdpgym_agents.sddp.agent import SDDP
 
 __all__ = [
     "DP",
     "PPO",
+    "SAC",
+    "SDDP",
     "BaseStock",
     "CappedBaseStock",
     "ConstantOrder",
+    "Extensive",
     "GreedyDispatch",
     "MaskablePPO",
     "Myopic",
+    "PerfectInformation",
     "Random",
     "ReorderPoint",
     "WaningDP",

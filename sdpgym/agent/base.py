@@ -25,8 +25,8 @@ class Agent(ABC):
     """
 
     name: ClassVar[str]
-    access: ClassVar[Literal["model", "samples", "nothing"]] = "model"
-    """What the agent is given to learn from."""
+    access: ClassVar[Literal["model", "samples", "nothing", "future"]] = "model"
+    """What the agent is given to learn from. One that sees the future is a bound with `scores`."""
     strength: ClassVar[int] = 0
     """Above 0 for a planner that can give a reference value. The highest is the default."""
     seeded: ClassVar[bool] = True
@@ -53,6 +53,11 @@ class Agent(ABC):
         """Why the agent does not apply to the problem, or None if it does."""
         return None
 
+    @classmethod
+    def recommended(cls, problem: Problem) -> bool:
+        """Whether a benchmark runs the agent unasked, given that it applies."""
+        return True
+
     @property
     def result(self) -> Result:
         """What training found."""
@@ -68,10 +73,20 @@ class Agent(ABC):
         seconds: float | None = None,
         iterations: int | None = None,
         steps: int | None = None,
-        progress: Watcher | None = None,
+        progress: Watcher | bool = False,
     ) -> Self:
-        """Train until done, or until the first limit. `steps` counts env steps."""
-        run = Run(self.problem.sense, self._result, seconds, iterations, steps, progress)
+        """Train until done, or until the first limit. `steps` counts env steps.
+
+        `progress=True` shows a live display. A function is called after each iteration instead.
+        """
+        if progress is True:
+            from sdpgym.agent.display import TerminalDisplay  # loads rich
+
+            with TerminalDisplay().task(f"{self.problem.name}: {self.name}", seconds) as watcher:
+                return self.learn(
+                    seconds=seconds, iterations=iterations, steps=steps, progress=watcher
+                )
+        run = Run(self.problem.sense, self._result, seconds, iterations, steps, progress or None)
         self._result = self._learn(run)
         return self
 

@@ -77,7 +77,7 @@ def _check_keywords(name: str, build: Any, parameters: Mapping[str, Any]) -> Non
 def choose_agents(names: str | None, among: Sequence[Problem]) -> list[list[type[Agent]]]:
     """For each problem, the named agents that apply. Each must apply to at least one."""
     if names is None:
-        return [applicable(problem) for problem in among]
+        return [[kind for kind in applicable(p) if kind.recommended(p)] for p in among]
     kinds = list(dict.fromkeys(agent_class(name.strip()) for name in names.split(",")))
     for kind in kinds:
         if all(kind.objection(problem) for problem in among):

@@ -11,9 +11,10 @@ import typer
 
 from sdpgym import problems
 from sdpgym.agent import registry
+from sdpgym.agent.display import TerminalDisplay
 from sdpgym.checking import Positive, PositiveCount, check, defaults
 from sdpgym.cli.arguments import choose_agents, find_problem, settings
-from sdpgym.cli.display import TerminalDisplay, show, show_json
+from sdpgym.cli.output import show, show_json
 from sdpgym.envs.registration import env_id
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation import bench as benching
@@ -21,7 +22,7 @@ from sdpgym.evaluation import suites
 from sdpgym.evaluation.episodes import Episodes, evaluate
 from sdpgym.evaluation.rows import Row, write_rows
 from sdpgym.evaluation.tables import leaderboard
-from sdpgym.formats.files import check_writable
+from sdpgym.formats.files import check_writable, replacing
 
 app = typer.Typer(
     help="The reinforcement-learning benchmark in which the optimum is known.",
@@ -84,6 +85,7 @@ def solve(
     seed: Annotated[int, typer.Option(help="The training seed.")] = 0,
     threads: Annotated[int | None, typer.Option(help="For agents that can use several.")] = None,
     save: Annotated[Path | None, typer.Option(help="Store the policy in this file.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the convergence in this file.")] = None,
     as_json: Json = False,
 ) -> None:
     """Train one agent and show the value that it finds."""
@@ -94,13 +96,21 @@ def solve(
     options = {"seed": seed} | settings(option, "--option")
     if check("threads", threads, PositiveCount | None) and "threads" in defaults(kind):
         options["threads"] = threads
-    if save:
-        check_writable(save)
+    for path in filter(None, [save, plot]):
+        check_writable(path)
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise SdpgymError(f"--plot takes a .png, .svg or .pdf file, not {plot}.")
     trained = kind(problem, **options)
     with TerminalDisplay().task(f"{problem.name}: {kind.name}", seconds) as watcher:
         result = trained.learn(seconds=seconds, iterations=iterations, progress=watcher).result
         if save:
             trained.save(save)
+        if plot:
+            from sdpgym.evaluation.plots import convergence  # loads matplotlib
+
+            with replacing(plot) as file:
+                figure = convergence(f"{problem.name}, {kind.name}", result)
+                figure.savefig(file, format=plot.suffix[1:].lower())
         if result.value is None:
             score = evaluate(problem, trained)
             result = replace(result, value=score.mean)

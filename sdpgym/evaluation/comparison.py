@@ -3,13 +3,14 @@
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result
 from sdpgym.envs.env import as_problem
+from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.evaluation.episodes import Evaluation, evaluate
 from sdpgym.evaluation.policies import Policy
@@ -22,6 +23,15 @@ from sdpgym.model.problem import Problem
 _MOST_WEIGHT_CUT_OFF = 1e-4
 
 
+@runtime_checkable
+class Foreseeing(Protocol):
+    """A bound that is worked out for each episode, and is not a policy."""
+
+    @property
+    def scores(self) -> Array:
+        """The scores of the first test episodes."""
+
+
 class Trial(NamedTuple):
     """One policy's evaluation, and for one of our agents, what it had and spent."""
 
@@ -31,7 +41,13 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, policy: Policy, episodes: int, seed: int) -> "Trial":
-        """Evaluate the policy."""
+        """Evaluate the policy. One that sees the future has its scores already."""
+        if isinstance(policy, Foreseeing) and isinstance(policy, Agent):
+            if (policy.seed, policy.problem.fingerprint) != (seed, problem.fingerprint):
+                raise SdpgymError(f"{policy.name} must be made with this problem and seed={seed}.")
+            result, scores = policy.result, policy.scores[:episodes]
+            seeds = episode_seeds("test", seed, len(scores))
+            return cls(Evaluation(problem.sense, scores, seeds, {}, 0, 0), policy.access, result)
         evaluation = evaluate(problem, policy, episodes, seed)
         if isinstance(policy, Agent):
             return cls(evaluation, policy.access, policy.result)
@@ -68,7 +84,8 @@ class Comparison:
     def difference(self, first: str, second: str) -> Interval:
         """The first policy's score minus the second's, with a paired interval."""
         a, b = self._scores(first), self._scores(second)
-        return interval(a - b)
+        shared = min(a.shape[1], b.shape[1])
+        return interval(a[:, :shared] - b[:, :shared])
 
     def _scores(self, name: str) -> Array:
         if name not in self.trials:
@@ -77,8 +94,13 @@ class Comparison:
 
     @property
     def rows(self) -> list[Row]:
-        """A row for each policy, the best first."""
-        ranked = sorted(self.trials, key=lambda name: self.problem.sign * self._scores(name).mean())
+        """A row for each policy, the best first. One that saw the future comes last, unranked."""
+
+        def rank(name: str) -> tuple[bool, float]:
+            unranked = self.trials[name][0].access == "future"
+            return unranked, self.problem.sign * self._scores(name).mean()
+
+        ranked = sorted(self.trials, key=rank)
         return [self._row(name, ranked[0]) for name in ranked]
 
     def _row(self, name: str, leader: str) -> Row:
@@ -86,6 +108,7 @@ class Comparison:
         score, behind = interval(self._scores(name)), self.difference(name, leader)
         reference = self.reference.value if self.reference else None
         results = [trial.result for trial in trials if trial.result]
+        ranked = trials[0].access != "future"
         return Row(
             problem=self.label,
             agent=str(name),
@@ -96,12 +119,14 @@ class Comparison:
             reference_kind=self.reference.kind if self.reference else None,
             gap=sign * (score.mean - reference) / abs(reference) if reference else None,
             gap_ci=score.ci / abs(reference) if reference else None,
-            behind=sign * behind.mean + 0.0,
-            behind_ci=behind.ci,
+            behind=sign * behind.mean + 0.0 if ranked else None,
+            behind_ci=behind.ci if ranked else None,
             access=trials[0].access,
             seconds=sum(r.seconds for r in results) / len(results) if results else None,
             env_steps=sum(r.env_steps for r in results) // len(results) if results else None,
-            repaired=float(np.mean([t.evaluation.repairs / t.evaluation.steps for t in trials])),
+            repaired=float(
+                np.mean([t.evaluation.repairs / (t.evaluation.steps or 1) for t in trials])
+            ),
             episodes=len(trials[0].evaluation.scores),
             seeds=len(trials),
         )

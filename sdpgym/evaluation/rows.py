@@ -23,11 +23,11 @@ class Row:
     gap: float | None
     """The distance from the reference as a fraction of it, positive when worse."""
     gap_ci: float | None
-    behind: float
-    """How much worse than the best row, paired by episode."""
-    behind_ci: float
+    behind: float | None
+    """How much worse than the best row, paired by episode. None for a bound, which is unranked."""
+    behind_ci: float | None
     access: str | None
-    """Whether the agent had the "model", "samples" or "nothing". None for a user's policy."""
+    """What it had: "model", "samples", "nothing" or "future". None for a user's policy."""
     seconds: float | None
     env_steps: int | None
     """With `seconds`, what training spent, as a mean over the seeds."""

@@ -25,9 +25,10 @@ class Entry:
 
 SUITES = {
     "quick": (
-        Entry("LotSizing", seconds=15, episodes=10_000),
-        Entry("LostSales", seconds=15, episodes=200),
-        Entry("BowserFuel", {"instance": "small"}, seconds=15, episodes=10_000),
+        Entry("LotSizing", seconds=10, episodes=10_000),
+        Entry("LostSales", seconds=10, episodes=200),
+        Entry("BowserFuel", {"instance": "small"}, seconds=10, episodes=10_000),
+        Entry("Hydrothermal", {"stages": 12}, seconds=10, episodes=5000),
     ),
 }
 

@@ -31,11 +31,16 @@ def leaderboard(rows: Sequence[Row]) -> Group:
     for heading in score, "gap %", "behind best", "had", "seconds", "env steps", "repaired":
         table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
+        behind = "unranked bound"
+        if row.behind is None:
+            table.add_section()
+        else:
+            behind = "" if row is best else with_margin(row.behind, row.behind_ci or 0, best.mean)
         table.add_row(
             Text(row.agent),
             with_margin(row.mean, row.ci, best.mean),
             "" if row.gap is None else f"{100 * row.gap:.2f} ± {100 * (row.gap_ci or 0):.2f}",
-            "" if row is best else with_margin(row.behind, row.behind_ci, best.mean),
+            behind,
             row.access or "",
             "" if row.seconds is None else f"{row.seconds:.1f}",
             f"{row.env_steps:,}" if row.env_steps else "",

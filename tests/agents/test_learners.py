@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import sdpgym
-from sdpgym_agents import PPO, MaskablePPO, Random
+from graph_support import reservoir
+from sdpgym_agents import PPO, SAC, MaskablePPO, Myopic, Random
 from sdpgym_agents.rl.scaling import Scaler
 from support import RandomModel, refused
 
@@ -15,6 +16,14 @@ def test_it_learns_small_inventory(kind):
     table = sdpgym.compare(problem, {"learner": agent, "random": Random(problem)}, 4000)
     assert table.rows[0].agent == "learner"
     assert table.rows[0].mean < 1.03 * 16.25
+
+
+@pytest.mark.parametrize(("kind", "steps"), [(PPO, 40_000), (SAC, 25_000)])
+def test_it_learns_to_save_water(kind, steps):
+    problem = reservoir()
+    agents = {"learner": kind(problem).learn(steps=steps), "myopic": Myopic(problem)}
+    gain = sdpgym.compare(problem, agents).difference("myopic", "learner")
+    assert gain.mean > gain.ci
 
 
 def test_masks_are_kept_at_evaluation():

@@ -47,6 +47,13 @@ def test_solve_labels_what_is_not_an_optimum(run):
     assert ", bound" in run("solve LostSales --iterations 2")
 
 
+def test_sddp_is_the_planner_of_a_graph(run, tmp_path):
+    found = run("solve reservoir:problem --threads 2 --plot bound.png --json")
+    assert (found["agent"], found["kind"]) == ("sddp", "bound")
+    assert found["value"] == pytest.approx(25_000 / 3)
+    assert (tmp_path / "bound.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_a_users_module(run):
     assert "cost 16.25, optimum" in run("solve small_inventory:problem")
 
@@ -76,7 +83,9 @@ def test_bench_goes_on_without_an_optimum(run):
 
 def test_every_agent_of_the_quick_suite_plays(run):
     rows = run("bench --suite quick --seconds 0.1 --episodes 4 --json")
-    assert {"dp", "dp-waning", "s-S", "greedy-dispatch", "ppo"} <= {row["agent"] for row in rows}
+    assert {"dp", "dp-waning", "s-S", "greedy-dispatch", "ppo", "sddp", "sac"} <= {
+        row["agent"] for row in rows
+    }
     assert all(row["gap"] is not None for row in rows)
 
 

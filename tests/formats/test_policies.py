@@ -8,6 +8,7 @@ from scipy import stats
 
 import sdpgym
 from sdpgym.agent.registry import agent_classes
+from sdpgym.evaluation.comparison import Trial
 from sdpgym.formats.files import replacing
 from sdpgym_agents import DP, load
 from support import refused
@@ -16,6 +17,7 @@ CASES = [
     ("LotSizing", {"demand": [stats.poisson(3), {1: 0.5, 4: 0.5}], "fixed_cost": 5}),
     ("LostSales", {"cutoff": 20, "warmup": 0}),
     ("BowserFuel", {"instance": "tiny"}),
+    ("Hydrothermal", {"stages": 2, "outcomes": 3}),
 ]
 
 
@@ -30,7 +32,7 @@ def test_every_agent_acts_the_same_after_saving_twice(kind, tmp_path):
         load(tmp_path / "first").save(tmp_path / "second")
         twin = load(tmp_path / "second")
         assert (type(twin), twin.result) == (kind, agent.result)
-        scores = [sdpgym.evaluate(problem, one, 20).scores for one in (agent, twin)]
+        scores = [Trial.of(problem, one, 20, 3).evaluation.scores for one in (agent, twin)]
         np.testing.assert_allclose(*scores, rtol=1e-7)
         assert twin.learn(iterations=1).result.iterations >= agent.result.iterations
 

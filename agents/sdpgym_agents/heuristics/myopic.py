@@ -1,15 +1,20 @@
 """The `myopic` agent."""
 
+from functools import partial
+
 from sdpgym.agent.base import Agent
 from sdpgym.checking import Positive, Seed, checked
 from sdpgym.model.columns import Array
 from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.dp.memory import Memory
 from sdpgym_agents.dp.recursion import recurse
 from sdpgym_agents.dp.stage import StageBuilder
 from sdpgym_agents.dp.tables import Table, TablePolicy
+from sdpgym_agents.graphs import act_by_node, not_a_graph
+from sdpgym_agents.sddp.approximation import Approximation
 
 
 class Myopic(Agent):
@@ -18,22 +23,29 @@ class Myopic(Agent):
     name = "myopic"
     seeded = False
     needs_training = False
-    problem: DynamicProgram
 
     @checked
     def __init__(self, problem: Problem, *, seed: Seed = 0, memory_limit: Positive = 2) -> None:
         super().__init__(problem, seed=seed)
-        self._memory_limit = memory_limit
-        self._policy = TablePolicy(self.problem, self._solve)
+        if isinstance(problem, PolicyGraph):
+            model = Approximation(problem)  # without cuts, the future costs nothing
+            self._choose = partial(
+                act_by_node, problem, decide=partial(model.decide, independent=True)
+            )
+        else:
+            assert isinstance(problem, DynamicProgram)
+            self._choose = partial(TablePolicy(problem, partial(_solve, problem, memory_limit)).act)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return not_discrete(problem)
-
-    def _solve(self, period: int, states: Array) -> dict[int, Table]:
-        what = f"{self.problem.name} is too large for myopic"
-        builder = StageBuilder(self.problem, Memory(self._memory_limit, what, "Use ppo"))
-        return recurse(builder, states, {period: self.problem.schedule[period]})
+        return not_a_graph(problem) and not_discrete(problem)
 
     def _act(self, observations: Array) -> Array:
-        return self._policy.act(observations)
+        return self._choose(observations)
+
+
+def _solve(
+    problem: DynamicProgram, gigabytes: float, period: int, states: Array
+) -> dict[int, Table]:
+    memory = Memory(gigabytes, f"{problem.name} is too large for myopic", "Use ppo")
+    return recurse(StageBuilder(problem, memory), states, {period: problem.schedule[period]})

@@ -46,7 +46,7 @@ class Random(Agent):
     def _choose(self, observations: Array, uniforms: Array) -> Array:
         problem = self.problem
         if problem.continuous:
-            return (2 * uniforms.T - 1).astype(np.float32)
+            return np.asarray(2 * uniforms.T - 1, np.float32)
         if not isinstance(problem, DynamicProgram):
             actions = (uniforms.T * [part.size for part in problem.actions]).astype(np.int64)
             return actions if len(problem.actions) > 1 else actions[:, 0]

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
-from sdpgym.checking import Discount, NonNegative, Positive, PositiveCount, Seed, checked
+from sdpgym.checking import Count, Discount, NonNegative, Positive, PositiveCount, Seed, checked
 from sdpgym.envs.batch import action_masks
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.model.columns import Array, select
@@ -170,3 +170,51 @@ class MaskablePPO(PPO):
             rows = periods == period
             masks[rows] = action_masks(problem, period, select(states, rows))
         return {"action_masks": masks}
+
+
+class SAC(Learner):
+    """Soft actor-critic. Options keep the names that Stable-Baselines3 gives them.
+
+    The replay buffer is not stored with a policy.
+    """
+
+    name = "sac"
+    _algorithm = "stable_baselines3:SAC"
+
+    @checked
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        seed: Seed = 0,
+        threads: PositiveCount = 1,
+        n_envs: PositiveCount = 32,
+        gradient_steps: PositiveCount = 1,
+        batch_size: PositiveCount = 256,
+        buffer_size: PositiveCount = 200_000,
+        learning_starts: Count = 2048,
+        learning_rate: Positive = 3e-3,
+        gamma: Discount | None = None,
+        tau: Discount = 0.05,
+        initial_ent_coef: Positive = 0.01,
+        net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
+    ) -> None:
+        super().__init__(problem, seed=seed)
+        self._begin(
+            n_envs,
+            threads,
+            gamma,
+            16 * n_envs,
+            gradient_steps=gradient_steps,
+            batch_size=batch_size,
+            buffer_size=buffer_size,
+            learning_starts=learning_starts,
+            learning_rate=learning_rate,
+            tau=tau,
+            ent_coef=f"auto_{initial_ent_coef}",
+            policy_kwargs={"net_arch": list(net_arch)},
+        )
+
+    @classmethod
+    def _unsuited(cls, problem: Problem) -> str | None:
+        return None if problem.continuous else "it needs continuous actions"

@@ -31,6 +31,7 @@ class Session:
         with self._own_globals():
             kind = pkgutil.resolve_name(algorithm)
             self.model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
+        self._replays = hasattr(self.model, "replay_buffer")
         self.model.set_logger(Logger(None, []))  # the default one makes a folder
 
     @contextmanager
@@ -51,6 +52,8 @@ class Session:
     def train(self, steps: int, learning_rate: float) -> int:
         """Train for about this many env steps, and return how many it was."""
         before = self.model.num_timesteps
+        if self._replays and self.env.adapting:
+            before -= self.env.calibrate()
         self.model.lr_schedule = lambda _: learning_rate
         with self._own_globals():
             try:
@@ -84,6 +87,7 @@ class Session:
             }
         )
         returns.count, returns.mean, returns.var = arrays["returns"]
+        self.env.adapting = not self._replays
 
 
 def _streams() -> tuple[Any, Any, Any]:

@@ -12,6 +12,8 @@ from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
 from sdpgym_agents.rl.scaling import CLIP, Scaler
 
+_MOST_CALIBRATION_STEPS = 200
+
 
 class TrainingEnv(VecEnv):
     """Hands the learner scaled observations and rewards, and keeps the raw scores.
@@ -27,10 +29,26 @@ class TrainingEnv(VecEnv):
         self._returns, self._totals = np.zeros((2, len(seeds)))
         self._weights = np.array([*map(problem.criterion.weight, range(problem.criterion.length))])
         self.return_statistics = RunningMeanStd()
+        self.adapting = True
+        """Whether the scaling follows what is seen."""
         self.scores: list[float] = []
         """The scores of the episodes that have ended since the list was cleared."""
         inputs = spaces.Box(-CLIP, CLIP, (scaler.size,), np.float32)
         super().__init__(len(seeds), inputs, self._batch.codec.space())
+
+    def calibrate(self) -> int:
+        """Fix the scaling from random play, and return the steps that it took.
+
+        A replay buffer keeps scaled values, so for it the scaling must not drift.
+        """
+        space = self.action_space  # which the learner has seeded
+        self.reset()
+        steps = min(self._batch.problem.criterion.length, _MOST_CALIBRATION_STEPS)
+        for _ in range(steps):
+            self.step(np.array([space.sample() for _ in range(self.num_envs)]))
+        self.adapting = False
+        self.scores.clear()
+        return steps * self.num_envs
 
     def reset(self) -> Array:
         self._batch.restart()
@@ -45,7 +63,8 @@ class TrainingEnv(VecEnv):
         rewards, _, _, terminated, truncated = batch.step(self._actions)
         self._totals += self._weights[batch.elapsed - 1] * rewards
         self._returns = self._gamma * self._returns + rewards
-        self.return_statistics.update(self._returns)
+        if self.adapting:
+            self.return_statistics.update(self._returns)
         done = terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if done.any():
@@ -61,7 +80,8 @@ class TrainingEnv(VecEnv):
 
     def _observe(self) -> Array:
         observations = self._batch.observe()
-        self._scaler.update(observations)
+        if self.adapting:
+            self._scaler.update(observations)
         return self._scaler(observations)
 
     def env_method(self, method_name: str, *args: Any, **keywords: Any) -> list[Any]:

@@ -1,30 +1,17 @@
-"""Output: results on standard output, progress on standard error."""
+"""Progress on standard error."""
 
-import json
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 
-from rich.console import Console, RenderableType
+from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
 from sdpgym.agent.training import Progress, Watcher
 
 _SECONDS_BETWEEN_LINES = 5
-
-
-def show(content: RenderableType) -> None:
-    """Print a table at its full width, since a cut-off number would be a wrong one."""
-    console = Console(highlight=False, markup=False, width=250)
-    console.width = max(console.measure(content).maximum, 80)
-    console.print(content, crop=False)
-
-
-def show_json(value: object) -> None:
-    """Print one JSON value."""
-    print(json.dumps(value, indent=2, allow_nan=False))
 
 
 class TerminalDisplay:

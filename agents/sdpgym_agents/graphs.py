@@ -1,0 +1,119 @@
+"""What agents for policy graphs have in common."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from sdpgym.envs import streams
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.process import PolicyGraph, Situations, by_node
+from sdpgym.model.problem import Problem
+
+Noise: TypeAlias = Callable[[int, Array], Array]
+"""For a position along the paths and some paths' numbers, uniform numbers of shape (3, paths)."""
+
+
+class Decisions(NamedTuple):
+    """What the policy does in a batch of situations at one node."""
+
+    options: Array
+    outputs: Array
+    values: Array
+    """The stage's cost plus the approximate cost-to-go."""
+
+
+Decide: TypeAlias = Callable[[int, Situations], Decisions]
+
+
+class Visit(NamedTuple):
+    """The paths that are at one node in one step, and what was decided there."""
+
+    step: int
+    node: int
+    paths: Array
+    here: Situations
+    decisions: Decisions
+
+    @property
+    def outgoing(self) -> Array:
+        """The states that are handed on."""
+        return np.ascontiguousarray(self.decisions.outputs[:, : self.here.states.shape[1]])
+
+
+def not_a_graph(problem: Problem) -> str | None:
+    """The objection of an agent that needs a policy graph."""
+    return None if isinstance(problem, PolicyGraph) else "it needs a policy graph"
+
+
+def not_convex(graph: PolicyGraph) -> str | None:
+    """The objection of an agent that can neither choose transitions nor learn."""
+    if graph.controls.options or len(graph.models) > 1:
+        return "it takes no options and no candidate models; use policy-graph"
+    return None
+
+
+def act_by_node(graph: PolicyGraph, observations: Array, decide: Decide) -> Array:
+    """The env's actions for a batch, from the decisions at each node."""
+    here, controls = graph.read(observations), graph.controls
+    actions = np.zeros((len(observations), len(graph.actions)), np.float32)
+    for number, rows in by_node(here.nodes):
+        options, outputs, _ = decide(number, here.some(rows))
+        chosen = controls.encode(outputs[:, len(graph.initial) :][:, : controls.size])
+        if (template := graph.nodes[number].template).options:
+            chosen[np.arange(len(chosen)), controls.score_places(template)[options]] = 1
+        actions[rows] = chosen
+    return actions
+
+
+def episode_noise(seeds: Array) -> Noise:
+    """The noise that the env draws for these seeds."""
+    keys = streams.episode_key(streams.seed_key(seeds), np.zeros_like(seeds))
+    return lambda position, paths: streams.batch_uniforms(keys[paths], position, PolicyGraph.draws)
+
+
+def stratified_noise(rng: np.random.Generator) -> Noise:
+    """Noise that spreads each step's paths evenly over its outcomes."""
+
+    def draw(position: int, paths: Array) -> Array:
+        shape = PolicyGraph.draws, len(paths)
+        return np.asarray((rng.random(shape).argsort(axis=1) + rng.random(shape)) / len(paths))
+
+    return draw
+
+
+def walk(
+    graph: PolicyGraph,
+    decide: Decide,
+    count: int,
+    noise: Noise,
+    may_stop: bool,
+    steps: float = np.inf,
+) -> Iterator[Visit]:
+    """The visits of `count` paths. Unless they `may_stop`, only a last node ends one."""
+    paths, step = np.arange(count), 0
+    here = graph.begin(noise(0, paths))
+    while step < steps:
+        uniforms, moved, onward = noise(step + 1, paths), [], []
+        for number, rows in by_node(here.nodes):
+            some = here.some(rows)
+            visit = Visit(step, number, paths[rows], some, decide(number, some))
+            yield visit
+            moved.append(visit.paths)
+            onward.append(
+                graph.advance(
+                    graph.nodes[number].fork,
+                    visit.decisions.options,
+                    visit.outgoing,
+                    some.beliefs,
+                    some.models,
+                    uniforms[:, rows],
+                    may_stop,
+                )
+            )
+        if not onward:
+            return
+        paths, here, step = moved[0], onward[0], step + 1
+        if len(onward) > 1:
+            paths = np.concatenate(moved)
+            here = Situations(*map(np.concatenate, zip(*onward, strict=True)))

@@ -1,0 +1,1 @@
+"""Agents that solve a tree of scenarios as one program."""

@@ -1,0 +1,107 @@
+"""The `extensive` agent."""
+
+import numpy as np
+
+from sdpgym.agent.base import Agent
+from sdpgym.agent.training import Result, Run
+from sdpgym.checking import Seed, checked
+from sdpgym.errors import SdpgymError, TooLargeError
+from sdpgym.lp.program import Cases, Solutions, Status
+from sdpgym.lp.solver import Solver
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.horizon import children_first
+from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.problem import Problem
+from sdpgym_agents.graphs import Decisions, act_by_node, not_a_graph, not_convex
+from sdpgym_agents.lookahead.tree import Branch, grow, unroll
+
+_MOST_COLUMNS = 2_000_000
+_MOST_COLUMNS_UNASKED = 50_000
+
+
+class Extensive(Agent):
+    """The whole scenario tree as one program: exact, and only for a few stages.
+
+    It acts by solving the tree that remains, once for each distinct situation.
+    """
+
+    name = "extensive"
+    strength = 10
+    seeded = False
+    problem: PolicyGraph
+
+    @checked
+    def __init__(self, problem: Problem, *, seed: Seed = 0) -> None:
+        super().__init__(problem, seed=seed)
+        self._subtrees: dict[int, tuple[Solver, Array]] = {}
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        if not isinstance(problem, PolicyGraph):
+            return not_a_graph(problem)
+        if reason := not_convex(problem):
+            return reason
+        if not problem.horizon:
+            return "a cyclic graph has an endless tree; use sddp"
+        if (columns := _columns(problem)) > _MOST_COLUMNS:
+            size = f"{columns:.3g}" if columns < 1e300 else "over 1e300"
+            return f"its tree has {size} variables, past the limit of {_MOST_COLUMNS:,}; use sddp"
+        return None
+
+    @classmethod
+    def recommended(cls, problem: Problem) -> bool:
+        return isinstance(problem, PolicyGraph) and _columns(problem) <= _MOST_COLUMNS_UNASKED
+
+    def _learn(self, run: Run) -> Result:
+        graph = self.problem
+        first = [
+            (Branch(child, -1, edge * odds), outcome)
+            for child, edge in zip(graph.root.children.tolist(), graph.root.odds[0, 0], strict=True)
+            for outcome, odds in zip(
+                graph.nodes[child].outcomes, graph.nodes[child].odds[0], strict=True
+            )
+        ]
+        tree, outcomes = grow(graph, first)
+        solver = Solver(unroll(graph, tree), "highs")
+        seconds = max((run.max_seconds or np.inf) - run.seconds, 1e-3)
+        found = solver.solve(Cases.zipped(graph.initial[None], outcomes[None]), seconds=seconds)
+        if found.status[0] == Status.DOUBTFUL and run.exhausted():
+            raise TooLargeError(f"extensive needs more than {run.max_seconds:g} seconds. Use sddp.")
+        value = graph.sign * float(_checked(graph, found).values[0])
+        run.record(value)
+        return run.finish("solved", value, "optimum")
+
+    def _act(self, observations: Array) -> Array:
+        return act_by_node(self.problem, observations, self._decide)
+
+    def _decide(self, number: int, here: Situations) -> Decisions:
+        graph, size = self.problem, len(self.problem.initial)
+        if number not in self._subtrees:
+            tree, outcomes = grow(graph, [(Branch(number, -1, 1.0), np.zeros(0))])
+            self._subtrees[number] = Solver(unroll(graph, tree, acting=True)), outcomes
+        solver, later = self._subtrees[number]
+        seen, inverse = np.unique(
+            np.hstack([here.states, here.randoms]), axis=0, return_inverse=True
+        )
+        parameters = np.hstack([seen[:, size:], np.tile(later, (len(seen), 1))])
+        found = solver.solve(Cases.zipped(seen[:, :size], parameters), independent=True)
+        return Decisions(
+            0 * inverse, _checked(graph, found).outputs[inverse], found.values[inverse]
+        )
+
+
+def _checked(graph: PolicyGraph, found: Solutions) -> Solutions:
+    if found.status.any():
+        verdict = Status(found.status.max()).name.lower()
+        raise SdpgymError(f"The tree of {graph.name} is {verdict}. Use sddp to find the stage.")
+    return found
+
+
+def _columns(graph: PolicyGraph) -> float:
+    """How many variables the tree has."""
+    below = [0.0] * len(graph.nodes)
+    for number in children_first(graph.nodes) or ():
+        node = graph.nodes[number]
+        each = max(node.template.program.columns, 1) + sum(below[c] for c in node.fork.children)
+        below[number] = min(len(node.outcomes) * each, 1e300)
+    return sum(below[child] for child in graph.root.children)

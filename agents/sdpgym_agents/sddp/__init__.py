@@ -1,0 +1,1 @@
+"""Stochastic dual dynamic programming: one training loop, with small parts plugged in."""

@@ -1,0 +1,246 @@
+"""The `sddp` agent."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from sdpgym.agent.base import Agent
+from sdpgym.agent.training import Kind, Result, Run
+from sdpgym.checking import NonNegative, PositiveCount, Real, Seed, check, checked
+from sdpgym.envs.streams import episode_seeds
+from sdpgym.errors import SdpgymError
+from sdpgym.evaluation.episodes import Episodes
+from sdpgym.evaluation.statistics import interval
+from sdpgym.lp.solver import Backend
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.problem import Problem
+from sdpgym_agents.graphs import act_by_node, not_a_graph, not_convex
+from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.duality import benders
+from sdpgym_agents.sddp.expectation import Valuation
+from sdpgym_agents.sddp.exploration import SampledPaths
+from sdpgym_agents.sddp.floors import derive_floors
+from sdpgym_agents.sddp.schedule import FIRST_PATHS, GrowingSweeps
+from sdpgym_agents.sddp.simulation import Simulation, controlled_costs, simulate
+from sdpgym_agents.sddp.stopping import Rule, Stalling, Standing, Statistical
+from sdpgym_agents.sddp.training import Trainer
+from sdpgym_agents.sddp.warming import warm_up
+from sdpgym_agents.sddp.workers import Workers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Threads = Annotated[PositiveCount, Field(le=256)]
+_DEFAULT_SECONDS = 60
+_SHARE_OF_TIME_PLANNED = 0.98
+_log = logging.getLogger("sdpgym")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A policy's value with its 95% half-width, beside the bound, in the problem's sense."""
+
+    mean: float
+    ci: float
+    bound: float
+    gap: float
+    """From the bound to the far end of the interval, as a fraction of the bound."""
+
+
+class SDDP(Agent):
+    """Stochastic dual dynamic programming, for policy graphs.
+
+    Its value is a bound that no policy can beat. Without a limit, training stops after a minute.
+
+    Args:
+        threads: With a seed and a limit in iterations, the result is the same for any number.
+        cuts: "single" averages a node's outcomes into one cut. "multiple" keeps one for each,
+            which takes fewer iterations and makes each slower.
+        selection: Drop the cuts that are not the highest at any trial point.
+        paths: Trial points for each stage in an iteration. By default 16, growing later on unless
+            `learn` is given a limit in iterations.
+        backend: "auto" takes the compiled kernel for small linear stages and HiGHS for the rest.
+        bound: A value that no node's expected future can beat. By default it is derived.
+        stall: Stop after this many iterations in which no cut gained anything.
+        gap: Stop once `estimate` puts the gap within this fraction.
+        improvement: Stop once a paired comparison with an earlier policy shows a change within
+            this fraction.
+        episodes: The sample for `gap` and `improvement`.
+    """
+
+    name = "sddp"
+    strength = 50
+
+    @checked
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        seed: Seed = 0,
+        threads: Threads = 1,
+        cuts: Literal["single", "multiple"] = "single",
+        selection: bool = True,
+        paths: PositiveCount | None = None,
+        backend: Backend = "auto",
+        bound: Real | None = None,
+        stall: PositiveCount = 20,
+        gap: NonNegative | None = None,
+        improvement: NonNegative | None = None,
+        episodes: Episodes = 200,
+    ) -> None:
+        super().__init__(problem, seed=seed)
+        self._graph = self._graph_of(problem)
+        self._threads, self._paths, self._bound = threads, paths, bound
+        self._stall, self._gap, self._improvement, self._episodes = (
+            stall,
+            gap,
+            improvement,
+            episodes,
+        )
+        self._model = Approximation(self._graph, backend, cuts == "multiple", selection)
+        warm_up(backend)
+
+    def _graph_of(self, problem: Problem) -> PolicyGraph:
+        assert isinstance(problem, PolicyGraph)
+        return problem
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        return not_convex(problem) if isinstance(problem, PolicyGraph) else not_a_graph(problem)
+
+    def _act(self, observations: Array) -> Array:
+        return act_by_node(self._graph, observations, partial(self._model.decide, independent=True))
+
+    def _valuation(self, iteration: int) -> Valuation:
+        """How an iteration makes its cuts."""
+        return benders(self._model)
+
+    def _learn(self, run: Run) -> Result:
+        if run.unlimited and self._gap is None and self._improvement is None:
+            run.max_seconds = _DEFAULT_SECONDS
+        if run.max_steps and not (run.max_seconds or run.max_iterations):
+            raise SdpgymError(f"{self.name} takes no env steps. Limit it by seconds or iterations.")
+        if self._result is None:
+            self._model.set_floors(self._floors())
+        sign = self._graph.sign
+        with Workers(self._threads) as workers:
+            trainer = Trainer(self._model, workers)
+            earlier = self._result.value if self._result else None
+            self._best = max(trainer.bound(), -np.inf if earlier is None else sign * earlier)
+            try:
+                reason = self._iterate(run, trainer, workers)
+            except KeyboardInterrupt:
+                reason = "interrupt"
+        return run.finish(reason, sign * self._best, self._kind(trainer))
+
+    def _iterate(self, run: Run, trainer: Trainer, workers: Workers) -> str:
+        earlier = self._result.iterations if self._result else 0
+        rules, sweeps = self._rules(workers), GrowingSweeps(earlier)
+        exploration = SampledPaths(self._model, workers)
+        paths = self._paths or FIRST_PATHS
+        adaptive = not (self._paths or run.max_iterations)
+        allowed = (
+            _SHARE_OF_TIME_PLANNED * run.max_seconds if adaptive and run.max_seconds else np.inf
+        )
+        deadline = time.perf_counter() - run.seconds + allowed
+        while True:
+            number, began = earlier + run.iterations, time.perf_counter()
+            trials = exploration.trials(paths, np.random.default_rng([self.seed, number]), deadline)
+            gain = trainer.backward(trials, self._valuation(number), run.exhausted)
+            self._best = max(self._best, trainer.bound())
+            run.record(self._graph.sign * self._best)
+            now = time.perf_counter()
+            reasons = (rule(Standing(self._best, gain, paths)) for rule in rules)
+            if reason := run.exhausted() or next(filter(None, reasons), None):
+                return reason
+            if adaptive:
+                left = deadline - time.perf_counter()
+                paths = sweeps.next(exploration.crowded and gain > 0, now - began, left)
+
+    def _rules(self, workers: Workers) -> list[Rule]:
+        rules: list[Rule] = [Stalling(self._stall, self._graph.cost_unit)]
+        if self._gap is not None or self._improvement is not None:
+            seeds = episode_seeds("tuning", self.seed, self._episodes)
+            sample: Callable[[], Array] = partial(controlled_costs, self._model, seeds, workers)
+            rules.insert(0, Statistical(sample, self._gap, self._improvement))
+        return rules
+
+    def _floors(self) -> list[Array]:
+        if self._bound is None:
+            return derive_floors(self._graph, self._model.backend)
+        given = self._graph.sign * self._bound
+        return [np.where(node.fork.odds.any(axis=(1, 2)), given, 0.0) for node in self._graph.nodes]
+
+    def _kind(self, trainer: Trainer) -> Kind:
+        if self._bound is None or not trainer.floored or self._bound_is_proven():
+            return "bound"
+        _log.warning(
+            "bound=%g binds: the policy reaches it, and it cannot be proven, so the value may "
+            "be no bound. Loosen it, or leave it out to have one derived.",
+            self._bound,
+        )
+        return "estimate"
+
+    def _bound_is_proven(self) -> bool:
+        try:
+            derived = derive_floors(self._graph, self._model.backend)
+        except SdpgymError:
+            return False
+        return all((a <= b).all() for a, b in zip(self._floors(), derived, strict=True))
+
+    def estimate(self, episodes: int = 200, seed: int = 0) -> Estimate:
+        """The policy's value on test episodes, with the cuts as a control variate.
+
+        Each step solves every outcome, so an episode costs about as much as a training path.
+        """
+        sign, bound = self._graph.sign, self.result.value or 0.0
+        with Workers(self._threads) as workers:
+            cost, ci = interval(controlled_costs(self._model, _test_seeds(episodes, seed), workers))
+        gap = (cost + ci - sign * bound) / abs(bound) if bound else np.inf
+        return Estimate(sign * cost, ci, bound, gap)
+
+    def simulate(self, episodes: int = 100, seed: int = 0) -> Simulation:
+        """Every variable along the episodes that `sdpgym.evaluate` plays with this seed."""
+        self.result  # noqa: B018  # raises if untrained
+        return simulate(self._model, _test_seeds(episodes, seed))
+
+    def water_values(self, node: Any, state: Any) -> Array:
+        """What one more unit of each state is worth on leaving a node, for a state or a batch."""
+        self.result  # noqa: B018  # raises if untrained
+        graph, given = self._graph, np.atleast_1d(np.asarray(state, float))
+        if not_convex(graph):
+            raise SdpgymError("With options or beliefs, the state alone has no water value.")
+        if given.shape[-1] != len(graph.initial):
+            raise SdpgymError(
+                f"A state of {graph.name} is {graph.states.names}, not {state!r:.60}."
+            )
+        cuts = self._model.pools[graph.number(node)][0].cuts()
+
+        def worth(point: Array) -> Array:
+            plane = cuts.highest(point)
+            return np.where(plane[:-1] @ point + plane[-1] >= cuts.floor, 0.0 - plane[:-1], 0.0)
+
+        return np.apply_along_axis(worth, -1, given)
+
+    def plot(self) -> "Figure":
+        """The bound against training time. Keep it with the figure's `savefig`."""
+        from sdpgym.evaluation.plots import convergence  # loads matplotlib
+
+        return convergence(f"{self.problem.name}, {self.name}", self.result)
+
+    def _export(self) -> dict[str, Array]:
+        return self._model.export()
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        self._model.restore(arrays)
+
+
+def _test_seeds(episodes: int, seed: int) -> Array:
+    return episode_seeds("test", check("seed", seed, Seed), check("episodes", episodes, Episodes))

@@ -1,0 +1,86 @@
+"""Where to cut."""
+
+import math
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.process import Situations
+from sdpgym_agents.graphs import Decisions, Visit, stratified_noise, walk
+from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.training import Trial
+from sdpgym_agents.sddp.workers import Workers
+
+_CANDIDATES = 4
+"""Paths followed for each trial point. A step on a path is one solve, and a cut is many."""
+_ROUNDS, _LEAST_IN_A_ROUND = 4, 8
+_WANDERING = 0.2
+"""How often a path takes an option at random, without which the nodes behind it stay unlearned."""
+
+
+class SampledPaths:
+    """Trial points from the policy's own paths, spread over where they go.
+
+    A policy is drawn to where its cuts are lowest, which is between the trial points. So each
+    node is cut in rounds, and before each its decisions are made again under the newest cuts.
+
+    On a cyclic graph a path stops at random, since paths of a fixed length converge to a wrong,
+    periodic policy. Otherwise every path runs to a last node.
+    """
+
+    def __init__(self, model: Approximation, workers: Workers) -> None:
+        self._model, self._workers = model, workers
+        self.crowded = False
+        """Whether the last pass had distinct points to spare, so that a larger one would pay."""
+
+    def trials(self, paths: int, rng: np.random.Generator, deadline: float) -> Iterator[Trial]:
+        """About `paths` points for each step, from the last step back.
+
+        It takes fewer if it must, to be back at the root when the clock reaches `deadline`.
+        """
+        graph = self._model.graph
+        decide = partial(self._decide, rng)
+        walked = walk(graph, decide, paths * _CANDIDATES, stratified_noise(rng), not graph.horizon)
+        visits = [visit for visit in walked if len(graph.nodes[visit.node].fork.children)]
+        wanted = [math.ceil(len(visit.paths) / _CANDIDATES) for visit in visits]
+        began, asked, taken, left = time.perf_counter(), 0, 0, sum(wanted)
+        while visits:
+            visit, quota, now = visits.pop(), wanted.pop(), time.perf_counter()
+            pace = (deadline - now) * asked / ((now - began) * left) if asked else 1.0
+            left, quota = left - quota, math.ceil(quota * min(max(pace, 1e-9), 1))
+            asked += quota
+            for trial in self._rounds(visit, quota, rng):
+                taken += len(trial.states)
+                yield trial
+        self.crowded = taken > asked / 3
+
+    def _decide(self, rng: np.random.Generator, number: int, here: Situations) -> Decisions:
+        options, count = len(self._model.graph.nodes[number].fork.odds), len(here.nodes)
+        preferred = None
+        if options > 1:
+            preferred = np.where(
+                rng.random(count) < _WANDERING, rng.integers(options, size=count), -1
+            )
+        return self._model.decide(number, here, preferred=preferred, workers=self._workers)
+
+    def _rounds(self, visit: Visit, quota: int, rng: np.random.Generator) -> Iterator[Trial]:
+        from sdpgym_agents.sddp.spreading import spread  # loads numba
+
+        rounds = max(min(quota // _LEAST_IN_A_ROUND, _ROUNDS), 1)
+        size = visit.here.states.shape[1]
+        cuts = self._model.pools[visit.node][0].cuts
+        points = np.zeros((0, size + visit.here.beliefs.shape[1]))
+        for turn in range(rounds):
+            here = visit.here.some(slice(turn, None, rounds))
+            states: Array = visit.outgoing[::rounds]
+            if turn:
+                states = self._decide(rng, visit.node, here).outputs[:, :size]
+            candidates = np.concatenate([states, here.beliefs], axis=1)
+            luck = rng.random((quota + turn) // rounds)
+            chosen = candidates[spread(candidates, points, size, *cuts()[:2], luck)]
+            points = np.concatenate([points, chosen])
+            if len(chosen):
+                yield Trial(visit.node, chosen[:, :size].copy(), chosen[:, size:].copy())

@@ -1,0 +1,98 @@
+"""One iteration of SDDP: a forward pass to find trial points, and a backward pass to cut."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sdpgym.model.columns import Array
+from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.expectation import Ahead, Expectation, Valuation, exactly
+from sdpgym_agents.sddp.workers import Workers
+
+
+class Trial(NamedTuple):
+    """Points at which to improve one node's cost-to-go."""
+
+    node: int
+    states: Array
+    beliefs: Array
+
+
+class Trainer:
+    """Improves an approximation."""
+
+    def __init__(self, model: Approximation, workers: Workers) -> None:
+        self._model = model
+        self._expectation = Expectation(model, workers)
+        self.floored = False
+        """Whether the last pass met a floor, which then shapes the policy."""
+        # Nodes with the same children, as a Markov stage has, all learn from each solve of those.
+        self._kin: dict[bytes, list[int]] = defaultdict(list)
+        for number, node in enumerate(model.graph.nodes):
+            self._kin[np.sort(node.fork.children).tobytes()].append(number)
+
+    def bound(self) -> float:
+        """A lower bound on the optimal cost."""
+        graph = self._model.graph
+        start = graph.initial[None], graph.prior[None]
+        return float(self._expectation.expected(graph.root, 0, *start, exactly(self._model))[0])
+
+    def backward(
+        self, trials: Iterable[Trial], value: Valuation, stop: Callable[[], object]
+    ) -> float:
+        """Cut at each trial in turn. Returns the most by which a cost-to-go rose."""
+        gain, self.floored = 0.0, False
+        refine = self._refine_beliefs if self._model.learning else self._refine
+        for trial in trials:
+            gain = max(gain, refine(trial, value))
+            if stop():
+                break
+        return gain
+
+    def _refine(self, trial: Trial, value: Valuation) -> float:
+        nodes = self._model.graph.nodes
+        children = np.sort(nodes[trial.node].fork.children)
+        planes = {
+            child: self._planes(
+                trial, self._expectation.child(child, trial.states, trial.beliefs, value)
+            )
+            for child in children.tolist()
+        }
+        gain = 0.0
+        for number in self._kin[children.tobytes()]:
+            fork = nodes[number].fork
+            for option, edges in enumerate(fork.odds[:, 0]):
+                parts = [edge * planes[c] for edge, c in zip(edges, fork.children, strict=True)]
+                gain = max(gain, self._add(number, option, trial.states, parts))
+        return gain
+
+    def _refine_beliefs(self, trial: Trial, value: Valuation) -> float:
+        """A child's belief depends on the node and option before it, so no solve is shared."""
+        fork, gain = self._model.graph.nodes[trial.node].fork, 0.0
+        for option in np.flatnonzero(fork.odds.any(axis=(1, 2))).tolist():
+            found = self._expectation.children(fork, option, trial.states, trial.beliefs, value)
+            cut = np.sum([self._planes(trial, ahead) for _, ahead in found], axis=0)
+            cut = np.concatenate([cut[..., :-1], -trial.beliefs[:, None], cut[..., -1:]], axis=2)
+            points = np.hstack([trial.states, trial.beliefs])
+            gain = max(gain, self._add(trial.node, option, points, [cut]))
+        return gain
+
+    def _planes(self, trial: Trial, ahead: Ahead) -> Array:
+        """Shape (points, groups, states + 1): a child's share of each cut."""
+        odds = ahead.odds
+        if self._model.multiple:
+            values, slopes = odds * ahead.values, odds[..., None] * ahead.slopes
+        else:
+            values, slopes = np.vecdot(odds, ahead.values)[:, None], odds[:, None] @ ahead.slopes
+        return np.concatenate(
+            [slopes, values[..., None] - slopes @ trial.states[..., None]], axis=2
+        )
+
+    def _add(self, number: int, option: int, points: Array, parts: list[Array]) -> float:
+        model, pool = self._model, self._model.pools[number][option]
+        planes = np.concatenate(parts, axis=1) if model.multiple else sum(parts[1:], parts[0])
+        gain, floored = pool.add(points, planes, model.graph.cost_unit)
+        self.floored |= floored
+        return gain

@@ -1,0 +1,17 @@
+"""Results on standard output."""
+
+import json
+
+from rich.console import Console, RenderableType
+
+
+def show(content: RenderableType) -> None:
+    """Print a table at its full width, since a cut-off number would be a wrong one."""
+    console = Console(highlight=False, markup=False, width=250)
+    console.width = max(console.measure(content).maximum, 80)
+    console.print(content, crop=False)
+
+
+def show_json(value: object) -> None:
+    """Print one JSON value."""
+    print(json.dumps(value, indent=2, allow_nan=False))
