@@ -8,7 +8,7 @@ from sdpgym.evaluation.episodes import evaluate
 from sdpgym.model.criteria import Average, Discounted, Finite
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.process import PolicyGraph
-from sdpgym.model.graph.topology import Graph
+from sdpgym.model.graph.topology import ByModel, Graph
 from sdpgym.model.noise import Distribution
 from sdpgym.model.problem import Problem
 from sdpgym.model.tabulated import dynamic_program
@@ -17,6 +17,7 @@ from sdpgym.problems import problem
 __all__ = [
     "Agent",
     "Average",
+    "ByModel",
     "Discounted",
     "Distribution",
     "DynamicProgram",

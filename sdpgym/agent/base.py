@@ -100,7 +100,11 @@ class Agent(ABC):
         """The action for an observation, or for each of a batch, as in Stable-Baselines3."""
         self.result  # noqa: B018  # raises if untrained
         observations, single = self._observations(observation)
-        actions, state = self._respond(observations, state, episode_start, deterministic)
+        if self.problem.needs_memory and self.access == "model":
+            state = self.problem.recall(observations, state)
+            actions = self._act(state)
+        else:
+            actions, state = self._respond(observations, state, episode_start, deterministic)
         return (actions[0] if single else actions), state
 
     def save(self, path: PathLike) -> None:

@@ -39,7 +39,8 @@ def applicable(problem: Problem) -> list[type[Agent]]:
 
 def strongest_planner(problem: Problem) -> type[Agent] | None:
     """The planner to use when none is named."""
-    return next((agent for agent in applicable(problem) if agent.strength), None)
+    planners = (agent for agent in applicable(problem) if agent.strength)
+    return next((agent for agent in planners if agent.recommended(problem)), None)
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Agent:

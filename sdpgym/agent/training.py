@@ -36,6 +36,10 @@ class Result:
     error: float | None = None
     """Where it is certified, how far the optimum can be from `value`."""
     history: tuple[Progress, ...] = ()
+    gap: float | None = None
+    """Where it was estimated, how far the policy is from the bound, as a fraction of that."""
+    note: str | None = None
+    """What a reader of `value` should know."""
 
 
 Watcher: TypeAlias = Callable[[Progress], None]

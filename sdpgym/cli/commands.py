@@ -125,6 +125,8 @@ def solve(
     print(
         f"{result.seconds:.3g} s, {result.iterations:,} iterations, stopped by: {result.stopped_by}"
     )
+    if result.note:
+        print(result.note)
 
 
 @app.command("evaluate")

@@ -25,10 +25,12 @@ class Entry:
 
 SUITES = {
     "quick": (
-        Entry("LotSizing", seconds=10, episodes=10_000),
-        Entry("LostSales", seconds=10, episodes=200),
-        Entry("BowserFuel", {"instance": "small"}, seconds=10, episodes=10_000),
-        Entry("Hydrothermal", {"stages": 12}, seconds=10, episodes=5000),
+        Entry("LotSizing", seconds=8, episodes=10_000),
+        Entry("LostSales", seconds=5, episodes=100),
+        Entry("BowserFuel", {"instance": "small"}, seconds=5, episodes=10_000),
+        Entry("Hydrothermal", {"stages": 12}, seconds=6, episodes=5000),
+        Entry("Cheese", seconds=4, episodes=2000),
+        Entry("Tiger", seconds=4, episodes=4000),
     ),
 }
 

@@ -32,6 +32,12 @@ class Program:
     """With `state`, a typical case. It sets the scaling, and a start for independent solves."""
     linked: Array | None = None
 
+    @classmethod
+    def empty(cls) -> "Program":
+        """A program to build on."""
+        none, flags, numbers = Terms.constant([]), np.zeros(0, bool), np.zeros(0)
+        return cls(none.total(), none, flags, none, none, flags, none, numbers, numbers)
+
     @property
     def columns(self) -> int:
         """How many columns there are."""
@@ -55,7 +61,7 @@ class Program:
         wider = replace(self, parameters=np.concatenate([self.parameters, typical]))
         return wider, len(self.parameters) + np.arange(len(typical))
 
-    def with_constraints(self, rows: Terms, equality: bool) -> "Program":
+    def with_constraints(self, rows: Terms, equality: Array | bool) -> "Program":
         """The program with more constraints."""
         flags = np.concatenate([self.equality, np.full(rows.size, equality)])
         return replace(self, constraints=Terms.stack([self.constraints, rows]), equality=flags)

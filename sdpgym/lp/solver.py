@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
 Backend: TypeAlias = Literal["auto", "kernel", "highs"]
 
-MOST_KERNEL_ROWS = 400
+MOST_KERNEL_ROWS = 600
 """Counting a row for each linked column. benchmarks/sddp_scaling.py shows why."""
+_MOST_KERNEL_ENTRIES = 20_000_000  # its matrix is dense
 
 
 class Solver:
@@ -27,13 +28,14 @@ class Solver:
         self._scaled = scale(program, cost_unit)
         linked = 0 if program.linked is None else len(program.linked)
         self._no_cuts = Cuts.none(linked)
-        small = program.constraints.size + linked <= MOST_KERNEL_ROWS
+        rows = program.constraints.size + linked
+        small = rows <= MOST_KERNEL_ROWS and rows * program.columns <= _MOST_KERNEL_ENTRIES
         self._kernel = None
         if not program.integer.any() and (backend == "kernel" or (backend == "auto" and small)):
             from sdpgym.lp.kernel import Kernel  # loads numba
 
             self._kernel = Kernel(self._scaled)
-        self.effort = 1 if self._kernel else 64
+        self.effort = 1 if self._kernel else 64 if program.integer.any() else 4
         """Roughly what a solve costs, beside one on the kernel."""
         self.fallbacks = 0
         """How many cases the kernel has handed to HiGHS."""

@@ -56,6 +56,8 @@ class Problem(ABC):
     """The parts of an action."""
     continuous = False
     """Whether an action is one array in [-1, 1], and not a whole number for each part."""
+    needs_memory = False
+    """Whether a good policy must remember earlier observations. See `recall`."""
     parts: tuple[str, ...] = ("cost",)
     """The names under which `step` reports its cost or profit."""
     arguments: Mapping[str, Any] = MappingProxyType({})
@@ -92,6 +94,10 @@ class Problem(ABC):
     @abstractmethod
     def observe(self, period: int, state: Columns) -> Array:
         """What an agent sees: a new float32 array, with the features along its last axis."""
+
+    def recall(self, observations: Array, memory: Array | None) -> Array:
+        """For a planner: all that matters of a history, from the last such and new observations."""
+        return observations
 
     def options(self, period: int, state: Columns) -> Allowed:
         """The values allowed for each part of a discrete action. Empty if all are."""

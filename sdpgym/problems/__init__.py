@@ -15,6 +15,11 @@ CATALOGUE = {
     "BowserFuel": "sdpgym.problems.bowser.routing",
     "BowserLocation": "sdpgym.problems.bowser.routing",
     "Hydrothermal": "sdpgym.problems.hydrothermal.planning",
+    "Cheese": "sdpgym.problems.cheese",
+    "CheeseAdvertising": "sdpgym.problems.cheese",
+    "CheeseDiscovery": "sdpgym.problems.cheese",
+    "Tiger": "sdpgym.problems.tiger",
+    "MarkovNewsvendor": "sdpgym.problems.newsvendor",
 }
 
 

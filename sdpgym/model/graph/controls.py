@@ -73,7 +73,7 @@ class Controls:
 
     def score_places(self, template: Template) -> Array:
         """Where a node's options have their scores in an action."""
-        return self.size + np.array([self.options.index(name) for name in template.options], int)
+        return np.array([self.size + self.options.index(name) for name in template.options], int)
 
     def carrying_out(self, template: Template, cost_unit: float) -> Program:
         """The program that finds the nearest feasible action, and its cheapest completion.

@@ -1,6 +1,8 @@
 """A policy graph as a problem that an env can run."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import copy
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -18,12 +20,13 @@ from sdpgym.model.graph.controls import ROUNDING, Controls
 from sdpgym.model.graph.failure import StageError, listing
 from sdpgym.model.graph.horizon import criterion_of
 from sdpgym.model.graph.nodes import END, Compiler, Fork, Node, Template
-from sdpgym.model.graph.stage import Stage
+from sdpgym.model.graph.stage import Layout, Stage
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.noise import check_probabilities
 from sdpgym.model.options import Allowed
 from sdpgym.model.problem import Problem, Sense, Step, Variable
 
+_NO_CHOICE: Any = 0
 _UNBOUNDED = 1e30  # an observation space must be finite
 
 
@@ -105,6 +108,18 @@ class PolicyGraph(Problem):
     @property
     def name(self) -> str:
         return self._name or super().name
+
+    def reformulated(
+        self, templates: Sequence[Template], states: Sequence[str], initial: Array
+    ) -> "PolicyGraph":
+        """For a solver: the same nodes and edges, with other stage programs and states."""
+        other = copy.copy(self)
+        other.nodes = [replace(n, template=t) for n, t in zip(self.nodes, templates, strict=True)]
+        other.templates, other.initial = list(dict.fromkeys(templates)), initial
+        other.states = Layout()
+        other.states.names = list(states)
+        vars(other).pop("state_bounds", None)
+        return other
 
     def number(self, label: Any) -> int:
         """The position of a node among `nodes`."""
@@ -271,15 +286,15 @@ class PolicyGraph(Problem):
     ) -> tuple[Situations, Array]:
         """One node's next situations, and its cost parts followed by the distance of the repair."""
         node, controls, size = self.nodes[number], self.controls, len(self.initial)
-        template, chosen = node.template, 0
-        if template not in self._carriers:
-            program = controls.carrying_out(template, self.cost_unit)
-            self._carriers[template] = Solver(program, cost_unit=self.cost_unit)
+        template, chosen = node.template, _NO_CHOICE
+        request = controls.request(actions)
         if template.options:
-            chosen = actions[:, controls.score_places(template)].argmax(axis=1)
-        parameters = node.parameters(here.randoms, chosen), controls.request(actions)
-        cases = Cases.zipped(here.states, np.concatenate(parameters, axis=1))
-        outputs = self.solve(node, self._carriers[template], cases, independent=True).outputs
+            scores = actions[:, controls.score_places(template)]
+            chosen, outputs = self._choose(
+                node, here, request, np.argsort(-scores, 1, kind="stable")
+            )
+        else:
+            outputs = self._carry_out(node, here, request).outputs
         after = self.advance(
             node.fork,
             chosen,
@@ -290,6 +305,31 @@ class PolicyGraph(Problem):
             self.stops_at_random,
         )
         return after, outputs[:, size + controls.size :]
+
+    def _choose(
+        self, node: Node, here: Situations, request: Array, ranking: Array
+    ) -> tuple[Array, Array]:
+        """Each row's best-ranked option that is feasible, and its outputs."""
+        chosen, last = ranking[:, 0].copy(), ranking.shape[1] - 1
+        found = self._carry_out(node, here, request, chosen, optional=last > 0)
+        for rank in range(1, last + 1):
+            if not len(rows := np.flatnonzero(found.status)):
+                break
+            chosen[rows] = ranking[rows, rank]
+            again = self._carry_out(node, here.some(rows), request[rows], chosen[rows], rank < last)
+            again.outputs[:, -1] += 1  # so that it counts as a repair
+            found.status[rows], found.outputs[rows] = again.status, again.outputs
+        return chosen, found.outputs
+
+    def _carry_out(
+        self, node: Node, here: Situations, request: Array, options: Any = 0, optional: bool = False
+    ) -> Solutions:
+        if (solver := self._carriers.get(node.template)) is None:
+            program = self.controls.carrying_out(node.template, self.cost_unit)
+            solver = self._carriers[node.template] = Solver(program, cost_unit=self.cost_unit)
+        parameters = np.concatenate([node.parameters(here.randoms, options), request], axis=1)
+        cases = Cases.zipped(here.states, parameters)
+        return self.solve(node, solver, cases, None, optional, independent=True)
 
     def solve(
         self,
