@@ -14,11 +14,13 @@ from sdpgym_agents.heuristics.ordering import (
 from sdpgym_agents.heuristics.uniform import Random
 from sdpgym_agents.lookahead.extensive import Extensive
 from sdpgym_agents.lookahead.foresight import PerfectInformation
-from sdpgym_agents.rl.learners import PPO, SAC, MaskablePPO
+from sdpgym_agents.rl.learners import DQN, PPO, SAC, MaskablePPO, RecurrentPPO
 from sdpgym_agents.sddp.agent import SDDP
+from sdpgym_agents.sddp.nonconvex import PolicyGraphSDDP
 
 __all__ = [
     "DP",
+    "DQN",
     "PPO",
     "SAC",
     "SDDP",
@@ -30,7 +32,9 @@ __all__ = [
     "MaskablePPO",
     "Myopic",
     "PerfectInformation",
+    "PolicyGraphSDDP",
     "Random",
+    "RecurrentPPO",
     "ReorderPoint",
     "WaningDP",
     "load",

@@ -8,6 +8,7 @@ import numpy as np
 from sdpgym.envs import streams
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph, Situations, by_node
+from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
 
 Noise: TypeAlias = Callable[[int, Array], Array]
@@ -43,18 +44,36 @@ class Visit(NamedTuple):
 
 def not_a_graph(problem: Problem) -> str | None:
     """The objection of an agent that needs a policy graph."""
-    return None if isinstance(problem, PolicyGraph) else "it needs a policy graph"
+    offered = isinstance(problem, GraphView) and problem.graph is not None
+    return None if offered or isinstance(problem, PolicyGraph) else "it needs a policy graph"
 
 
-def not_convex(graph: PolicyGraph) -> str | None:
+def graph_of(problem: Problem) -> PolicyGraph:
+    """The problem itself, or the graph that it offers."""
+    graph = problem.graph if isinstance(problem, GraphView) else problem
+    assert isinstance(graph, PolicyGraph)
+    return graph
+
+
+def not_convex(problem: Problem) -> str | None:
     """The objection of an agent that can neither choose transitions nor learn."""
+    if reason := not_a_graph(problem):
+        return reason
+    graph = graph_of(problem)
     if graph.controls.options or len(graph.models) > 1:
         return "it takes no options and no candidate models; use policy-graph"
     return None
 
 
-def act_by_node(graph: PolicyGraph, observations: Array, decide: Decide) -> Array:
+def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:
     """The env's actions for a batch, from the decisions at each node."""
+    if isinstance(problem, GraphView):
+        here = problem.situations(observations)
+        choices = np.zeros(len(observations), np.int64)
+        for number, rows in by_node(here.nodes):
+            choices[rows] = decide(number, here.some(rows)).options
+        return choices
+    graph = graph_of(problem)
     here, controls = graph.read(observations), graph.controls
     actions = np.zeros((len(observations), len(graph.actions)), np.float32)
     for number, rows in by_node(here.nodes):

@@ -3,7 +3,7 @@ import pytest
 
 import sdpgym
 from graph_support import reservoir
-from sdpgym_agents import PPO, SAC, MaskablePPO, Myopic, Random
+from sdpgym_agents import DQN, PPO, SAC, MaskablePPO, Myopic, Random, RecurrentPPO
 from sdpgym_agents.rl.scaling import Scaler
 from support import RandomModel, refused
 
@@ -24,6 +24,18 @@ def test_it_learns_to_save_water(kind, steps):
     agents = {"learner": kind(problem).learn(steps=steps), "myopic": Myopic(problem)}
     gain = sdpgym.compare(problem, agents).difference("myopic", "learner")
     assert gain.mean > gain.ci
+
+
+def test_dqn_learns_when_to_attend():
+    problem = sdpgym.problem("Cheese", weeks=4)
+    assert sdpgym.evaluate(problem, DQN(problem).learn(steps=20_000), 4000).mean > 0.9 * 7.7822
+
+
+def test_memory_beats_any_policy_of_the_last_sound():
+    problem = sdpgym.problem("Tiger", observation="raw", error=0.1, tiger_cost=50)
+    # Opening after one sound costs 1 + 0.95 * (0.1 * 50 - 0.9 * 10); the others are worse.
+    score = sdpgym.evaluate(problem, RecurrentPPO(problem).learn(steps=60_000), 10_000)
+    assert score.mean + score.ci < -2.8
 
 
 def test_masks_are_kept_at_evaluation():

@@ -54,6 +54,11 @@ def test_sddp_is_the_planner_of_a_graph(run, tmp_path):
     assert (tmp_path / "bound.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_gap_that_stays_open_is_told(run):
+    line = "solve Cheese --set weeks=4 --agent policy-graph --option relaxation=adaptive"
+    assert "Not converged" in run(line)
+
+
 def test_a_users_module(run):
     assert "cost 16.25, optimum" in run("solve small_inventory:problem")
 
@@ -83,9 +88,17 @@ def test_bench_goes_on_without_an_optimum(run):
 
 def test_every_agent_of_the_quick_suite_plays(run):
     rows = run("bench --suite quick --seconds 0.1 --episodes 4 --json")
-    assert {"dp", "dp-waning", "s-S", "greedy-dispatch", "ppo", "sddp", "sac"} <= {
-        row["agent"] for row in rows
-    }
+    assert {
+        "dp",
+        "dp-waning",
+        "s-S",
+        "greedy-dispatch",
+        "ppo",
+        "sddp",
+        "sac",
+        "policy-graph",
+        "dqn",
+    } <= {row["agent"] for row in rows}
     assert all(row["gap"] is not None for row in rows)
 
 

@@ -12,7 +12,7 @@ from sdpgym.model.columns import Array
 from sdpgym.model.graph.horizon import children_first
 from sdpgym.model.graph.process import PolicyGraph, Situations
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import Decisions, act_by_node, not_a_graph, not_convex
+from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
 from sdpgym_agents.lookahead.tree import Branch, grow, unroll
 
 _MOST_COLUMNS = 2_000_000
@@ -37,20 +37,18 @@ class Extensive(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if not isinstance(problem, PolicyGraph):
-            return not_a_graph(problem)
         if reason := not_convex(problem):
             return reason
         if not problem.horizon:
             return "a cyclic graph has an endless tree; use sddp"
-        if (columns := _columns(problem)) > _MOST_COLUMNS:
+        if (columns := _columns(graph_of(problem))) > _MOST_COLUMNS:
             size = f"{columns:.3g}" if columns < 1e300 else "over 1e300"
             return f"its tree has {size} variables, past the limit of {_MOST_COLUMNS:,}; use sddp"
         return None
 
     @classmethod
     def recommended(cls, problem: Problem) -> bool:
-        return isinstance(problem, PolicyGraph) and _columns(problem) <= _MOST_COLUMNS_UNASKED
+        return _columns(graph_of(problem)) <= _MOST_COLUMNS_UNASKED
 
     def _learn(self, run: Run) -> Result:
         graph = self.problem

@@ -15,7 +15,7 @@ from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph, Situations
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import Decisions, episode_noise, not_a_graph, not_convex, walk
+from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
 from sdpgym_agents.lookahead.tree import Branch, unroll
 
 _AT_A_TIME = 10
@@ -45,8 +45,6 @@ class PerfectInformation(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if not isinstance(problem, PolicyGraph):
-            return not_a_graph(problem)
         return not_convex(problem) or (None if problem.horizon else "it needs a finite horizon")
 
     @property

@@ -30,7 +30,7 @@ class Session:
         self._streams = _streams()
         with self._own_globals():
             kind = pkgutil.resolve_name(algorithm)
-            self.model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
+            self.model = kind(env=env, seed=seed, device="cpu", **settings)
         self._replays = hasattr(self.model, "replay_buffer")
         self.model.set_logger(Logger(None, []))  # the default one makes a folder
 
@@ -49,12 +49,13 @@ class Session:
             torch.set_num_threads(threads)
             torch.distributions.Distribution.set_default_validate_args(validating)
 
-    def train(self, steps: int, learning_rate: float) -> int:
+    def train(self, steps: int, learning_rate: float, exploration: float) -> int:
         """Train for about this many env steps, and return how many it was."""
         before = self.model.num_timesteps
         if self._replays and self.env.adapting:
             before -= self.env.calibrate()
         self.model.lr_schedule = lambda _: learning_rate
+        self.model.exploration_schedule = lambda _: exploration  # which only DQN reads
         with self._own_globals():
             try:
                 self.model.learn(steps, reset_num_timesteps=False, log_interval=None)

@@ -19,9 +19,9 @@ from sdpgym.evaluation.episodes import Episodes
 from sdpgym.evaluation.statistics import interval
 from sdpgym.lp.solver import Backend
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.process import PolicyGraph, Situations
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import act_by_node, not_a_graph, not_convex
+from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.duality import benders
 from sdpgym_agents.sddp.expectation import Valuation
@@ -96,7 +96,7 @@ class SDDP(Agent):
         episodes: Episodes = 200,
     ) -> None:
         super().__init__(problem, seed=seed)
-        self._graph = self._graph_of(problem)
+        self._graph, trained = self._forms(graph_of(problem))
         self._threads, self._paths, self._bound = threads, paths, bound
         self._stall, self._gap, self._improvement, self._episodes = (
             stall,
@@ -105,22 +105,31 @@ class SDDP(Agent):
             episodes,
         )
         self._model = Approximation(self._graph, backend, cuts == "multiple", selection)
+        self._training = self._model.sharing_cuts(trained)
         warm_up(backend)
 
-    def _graph_of(self, problem: Problem) -> PolicyGraph:
-        assert isinstance(problem, PolicyGraph)
-        return problem
+    def _forms(self, graph: PolicyGraph) -> tuple[PolicyGraph, PolicyGraph]:
+        """The graph on which the policy acts, and the one on which it trains."""
+        return graph, graph
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return not_convex(problem) if isinstance(problem, PolicyGraph) else not_a_graph(problem)
+        return not_convex(problem)
+
+    @classmethod
+    def recommended(cls, problem: Problem) -> bool:
+        """With integers it has only Benders cuts, so `policy-graph` is better."""
+        return not any(template.program.integer.any() for template in graph_of(problem).templates)
 
     def _act(self, observations: Array) -> Array:
-        return act_by_node(self._graph, observations, partial(self._model.decide, independent=True))
+        return act_by_node(self.problem, observations, self._decide)
+
+    def _decide(self, number: int, here: Situations) -> Decisions:
+        return self._model.decide(number, here, independent=True)
 
     def _valuation(self, iteration: int) -> Valuation:
         """How an iteration makes its cuts."""
-        return benders(self._model)
+        return benders(self._training)
 
     def _learn(self, run: Run) -> Result:
         if run.unlimited and self._gap is None and self._improvement is None:
@@ -131,7 +140,7 @@ class SDDP(Agent):
             self._model.set_floors(self._floors())
         sign = self._graph.sign
         with Workers(self._threads) as workers:
-            trainer = Trainer(self._model, workers)
+            trainer = Trainer(self._training, workers)
             earlier = self._result.value if self._result else None
             self._best = max(trainer.bound(), -np.inf if earlier is None else sign * earlier)
             try:
@@ -143,7 +152,7 @@ class SDDP(Agent):
     def _iterate(self, run: Run, trainer: Trainer, workers: Workers) -> str:
         earlier = self._result.iterations if self._result else 0
         rules, sweeps = self._rules(workers), GrowingSweeps(earlier)
-        exploration = SampledPaths(self._model, workers)
+        exploration = SampledPaths(self._training, workers)
         paths = self._paths or FIRST_PATHS
         adaptive = not (self._paths or run.max_iterations)
         allowed = (

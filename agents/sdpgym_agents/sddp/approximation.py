@@ -1,5 +1,6 @@
 """A policy graph with cuts in place of its costs-to-go, and the policy that they define."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -40,6 +41,12 @@ class Approximation:
             for node in graph.nodes
         ]
         self._solvers: dict[tuple[Template, str], Solver] = {}
+
+    def sharing_cuts(self, graph: PolicyGraph) -> "Approximation":
+        """The same pools, on a form of the graph with the same states."""
+        other = copy.copy(self)
+        other.graph = graph
+        return other
 
     def set_floors(self, floors: Sequence[Array]) -> None:
         """Put a floor under each node's cost-to-go, one for each option. At first all are 0."""
