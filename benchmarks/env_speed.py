@@ -4,11 +4,11 @@ Actions are drawn beforehand from the whole action space, so repairs and resets 
 The envs take turns, and each figure is the median of its rounds.
 """
 
-import statistics
 import time
 from collections.abc import Callable
 
 import gymnasium
+import numpy as np
 
 from common import print_table
 from sdpgym.envs.registration import env_id
@@ -18,7 +18,7 @@ ROUNDS = 9
 BASELINE = "CartPole-v1"
 
 
-def single(name: str, steps: int = 5000) -> Callable[[], float]:
+def single(name: str, steps: int = 2000) -> Callable[[], float]:
     env = gymnasium.make(name)
     env.reset(seed=0)
     env.action_space.seed(0)
@@ -35,7 +35,7 @@ def single(name: str, steps: int = 5000) -> Callable[[], float]:
     return measure
 
 
-def vector(name: str, steps: int = 210, size: int = 1024) -> Callable[[], float]:
+def vector(name: str, steps: int = 42, size: int = 1024) -> Callable[[], float]:
     envs = gymnasium.make_vec(name, num_envs=size)
     envs.reset(seed=0)
     envs.action_space.seed(0)
@@ -52,18 +52,21 @@ def vector(name: str, steps: int = 210, size: int = 1024) -> Callable[[], float]
     return measure
 
 
-def medians(timers: dict[str, Callable[[], float]]) -> dict[str, float]:
-    rounds = [{name: timer() for name, timer in timers.items()} for _ in range(ROUNDS)]
-    return {name: statistics.median(rates[name] for rates in rounds) for name in timers}
+def measured(timers: dict[str, Callable[[], float]]) -> dict[str, list[str]]:
+    """Each env's rate, and its ratio to CartPole's just before."""
+    pairs = {name: [] for name in timers}
+    for _ in range(ROUNDS):
+        for name, timer in timers.items():
+            baseline, rate = timers[BASELINE](), timer()
+            pairs[name].append((rate, rate / baseline))
+    medians = {name: np.median(found, axis=0) for name, found in pairs.items()}
+    return {name: [f"{rate:,.0f}", f"{ratio:.2f}"] for name, (rate, ratio) in medians.items()}
 
 
 def main() -> None:
     ids = {BASELINE: BASELINE} | {name: env_id(name) for name in CATALOGUE}
-    modes = [medians({name: timer(ids[name]) for name in ids}) for timer in (single, vector)]
-    rows = [[name] for name in ids]
-    for rates in modes:
-        for row in rows:
-            row += [f"{rates[row[0]]:,.0f}", f"{rates[row[0]] / rates[BASELINE]:.2f}"]
+    modes = [measured({name: timer(ids[name]) for name in ids}) for timer in (single, vector)]
+    rows = ([name, *modes[0][name], *modes[1][name]] for name in ids)
     print_table(["env", "single", "ratio", "1,024 envs", "ratio"], rows)
 
 

@@ -75,7 +75,7 @@ class ContinuousActions:
         usual = (
             type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f"
         )
-        if usual and all(-1 <= value <= 1 for value in action.tolist()):
+        if usual and all(map((1.0).__ge__, map(abs, action.tolist()))):
             return (action,)
         return (_numbers(action, self.shape).astype(float).clip(-1, 1),)
 

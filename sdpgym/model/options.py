@@ -39,12 +39,12 @@ class Between:
 
     def mask(self, size: int) -> Array:
         """A new int8 array that marks the allowed values among `range(size)`."""
-        ones, low = _ones_before(size), self.low
-        quick = type(self.high) is np.ndarray and ones.flags.c_contiguous
-        mask: Array = ones.take(self.high + 1, 0) if quick else ones[self.high + 1]
-        if type(low) is np.ndarray or low:
-            mask = mask - ones[low]
-        return mask if mask.ndim > 1 else mask.copy()
+        ones, low, high = _ones_before(size), self.low, self.high
+        if type(high) is np.ndarray and ones.flags.c_contiguous:
+            mask: Array = ones.take(high + 1, 0)
+        else:
+            mask = ones[high + 1].copy()
+        return mask - ones[low] if type(low) is np.ndarray or low else mask
 
     def count(self) -> Column:
         """How many values are allowed."""

@@ -32,10 +32,9 @@ def test_dqn_learns_when_to_attend():
 
 
 def test_memory_beats_any_policy_of_the_last_sound():
-    problem = sdpgym.problem("Tiger", observation="raw", error=0.1, tiger_cost=50)
-    # Opening after one sound costs 1 + 0.95 * (0.1 * 50 - 0.9 * 10); the others are worse.
-    score = sdpgym.evaluate(problem, RecurrentPPO(problem).learn(steps=60_000), 10_000)
-    assert score.mean + score.ci < -2.8
+    problem = sdpgym.problem("Tiger", observation="raw")
+    # Without memory, the best is to open after one sound: 1 + 0.95 * (15 - 8.5) = 7.175.
+    assert sdpgym.evaluate(problem, RecurrentPPO(problem).learn(iterations=10), 3000).mean < 0
 
 
 def test_masks_are_kept_at_evaluation():

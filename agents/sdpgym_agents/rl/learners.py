@@ -100,13 +100,13 @@ class RecurrentPPO(Learner):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        n_envs: PositiveCount = 128,
-        n_steps: Annotated[PositiveCount, Field(ge=2)] = 16,
-        n_epochs: PositiveCount = 6,
-        learning_rate: Positive = 1e-2,
+        n_envs: PositiveCount = 256,
+        n_steps: Annotated[PositiveCount, Field(ge=2)] = 8,
+        n_epochs: PositiveCount = 4,
+        learning_rate: Positive = 3e-2,
         gamma: Discount | None = None,
         gae_lambda: Annotated[NonNegative, Field(le=1)] = 0.9,
-        ent_coef: NonNegative = 0.05,
+        ent_coef: NonNegative = 0.01,
         lstm_hidden_size: PositiveCount = 16,
     ) -> None:
         super().__init__(problem, seed=seed)

@@ -1,5 +1,7 @@
 """A compiled dual simplex for small programs, which solves many cases in one call."""
 
+from typing import Any
+
 import numpy as np
 
 from sdpgym.lp.kernel.driver import solve_cases
@@ -22,7 +24,8 @@ class Kernel:
         if program.linked is None:  # without cuts, the typical case has one optimum for good
             nothing = Cases.zipped(program.state[None][:0], program.parameters[None][:0])
             found = Solutions.blank(0, len(program.state), 0)
-            self._anchor = self._call(nothing, Cuts.none(0), True, found)[1:]
+            _, reals, whole = self._call(nothing, Cuts.none(0), True, found)
+            self._anchor = _NO_ANCHOR if reals is None else (reals, whole)
 
     def solve(self, cases: Cases, cuts: Cuts, independent: bool, found: Solutions) -> int:
         """Write the results into `found`, and return how many are doubtful."""
@@ -30,5 +33,5 @@ class Kernel:
 
     def _call(
         self, cases: Cases, cuts: Cuts, independent: bool, found: Solutions
-    ) -> tuple[int, Array, Array]:
+    ) -> tuple[int, Any, Any]:
         return solve_cases(self._packed, cases[:], cuts[:], independent, self._anchor, found[:])

@@ -191,12 +191,12 @@ def _report(lp: Packed, basis: Basis, work: Scratch, slopes: Array, outputs: Arr
     _add_terms(lp.outputs, lp.output_coefficients, work, outputs)
 
 
-def _define(digest: str) -> Callable[..., tuple[int, Array, Array]]:
+def _define(digest: str) -> Callable[..., tuple[int, Any, Any]]:
     @routine
     def solve_cases(
         program: Any, given: Any, pool: Any, independent: bool, anchor: Any, results: Any
-    ) -> tuple[int, Array, Array]:
-        """Solve each case. Returns how many are doubtful, and the anchor.
+    ) -> tuple[int, Any, Any]:
+        """Solve each case. Returns how many are doubtful, and any anchor that it has made.
 
         Independent cases all start from the anchor: the buffers of the typical case's optimal
         basis. Unless it is passed in, it is solved as case -1; if that fails, it stays empty.
@@ -208,6 +208,7 @@ def _define(digest: str) -> Callable[..., tuple[int, Array, Array]]:
         if len(lp.links):
             _set_column(lp, work, lp.links[-1], 1.0, cuts.floor / lp.cost_unit, BIG)
         warm, doubtful = False, 0
+        made_reals, made_whole = None, None  # since returning arrays takes as long as a solve
         for case in range(-1 if independent and not len(saved_reals) else 0, len(found.values)):
             if case < 0:
                 state, parameters = lp.typical[:states], lp.typical[states:]
@@ -230,13 +231,14 @@ def _define(digest: str) -> Callable[..., tuple[int, Array, Array]]:
             if case < 0:
                 if warm:
                     saved_reals, saved_whole = reals.copy(), whole.copy()
+                    made_reals, made_whole = saved_reals, saved_whole
             elif warm:
                 found.values[case] = (value + work.data[first_slot(lp)]) * lp.cost_unit
                 _report(lp, basis, work, found.slopes[case], found.outputs[case])
             else:
                 found.status[case] = _DOUBTFUL
                 doubtful += 1
-        return doubtful, saved_reals, saved_whole
+        return doubtful, made_reals, made_whole
 
     return solve_cases
 

@@ -267,7 +267,8 @@ class PolicyGraph(Problem):
                 state.nodes.item(), state, action[0][None], np.array(noise)[:, None]
             )
             *costs, distance = results.tolist()[0]
-            parts = {part: cost * self.sign for part, cost in zip(self.parts, costs, strict=True)}
+            amounts = costs if self.sense == "min" else [-cost for cost in costs]
+            parts = dict(zip(self.parts, amounts, strict=True))
             return _Alone(*after), parts, distance > ROUNDING, after.nodes.item() == END
         here = Situations(*state)
         after = Situations(*[column.copy() for column in here])
