@@ -54,36 +54,55 @@ class RandomGraph:
         return sdpgym.PolicyGraph(self.build, graph, sense=self.sense)
 
     def cost_to_go(self, node=None, state=(1, 1)):
-        """The least expected cost after a node, or from the root, by one program for the tree."""
-        costs, highs, rows, right = [np.zeros(9)], [np.r_[state, np.zeros(7)]], [], []
-        queue = [(node or (-1, 0), 0, 1.0)]
-        for (t, i), parent, weight in queue:
+        """The least expected cost after a node, or from the root."""
+        return self.nested_cost([(0, 1)] * 3, node, state)
+
+    def nested_cost(self, levels, node=None, state=(1, 1)):
+        """By one program for the tree, with each stage's (weight of AVaR, tail) in `levels`.
+
+        Each branch has nine columns of the stage, then its value v, the quantile u of its
+        children, and its own excess over its parent's quantile (Rockafellar and Uryasev).
+        """
+        v, u, excess = 9, 10, 11
+        highs, rows = [np.r_[state, np.zeros(7)]], []
+        queue = [(node or (-1, 0), 0, np.zeros(9))]
+        for (t, i), place, cost in queue:
+            weight, tail = levels[t + 1] if t < 2 else (0, 1)
+            discount = self.discount if t >= 0 else 1
+            value = [(place, v, -1), (place, u, discount * weight), (place, slice(9), cost)]
             for j, edge in enumerate(self.matrices[t + 1][i] if t < 2 else ()):
                 data = self.data[t + 1, j]
                 for w, odds in zip(data["outcomes"], data["odds"], strict=True):
-                    share, place = (
-                        weight * edge * odds * (self.discount if t >= 0 else 1),
-                        len(costs),
-                    )
-                    costs.append(share * np.r_[data["cost"] - [0, 0, 0, w[3], 0], [7] * 4])
+                    child, share = len(highs), discount * edge * odds
                     highs.append(np.r_[self.top, self.top, 1 + w[2], 3, [np.inf] * 5])
                     own = np.c_[data["a"], [[1, -1, 0, 0], [0, 0, 1, -1]]]
                     own[0, 2] += w[3]
-                    rows.append((place, own, parent, data["b"] + np.array([[0, 0], [w[4], 0]])))
-                    right.append(w[:2] + 0.5 * self.integer)
-                    queue.append(((t + 1, j), place, share))
-        matrix = np.zeros((2 * len(rows), 9 * len(costs)))
-        for k, (place, own, parent, handed) in enumerate(rows):
-            matrix[2 * k : 2 * k + 2, 9 * place : 9 * place + 9] = own
-            matrix[2 * k : 2 * k + 2, 9 * parent : 9 * parent + 2] = handed
-        low = np.r_[highs[0], np.tile([0, 0, 0, 0, -np.inf, 0, 0, 0, 0], len(rows))]
+                    handed = data["b"] + np.array([[0, 0], [w[4], 0]])
+                    for a, b, right in zip(own, handed, w[:2] + 0.5 * self.integer, strict=True):
+                        rows.append(([(child, slice(9), a), (place, slice(2), b)], right, right))
+                    rows.append(([(child, excess, 1), (child, v, -1), (place, u, 1)], 0, np.inf))
+                    value += [
+                        (child, v, share * (1 - weight)),
+                        (child, excess, share * weight / tail),
+                    ]
+                    queue.append(
+                        ((t + 1, j), child, np.r_[data["cost"] - [0, 0, 0, w[3], 0], [7] * 4])
+                    )
+            rows.append((value, 0, 0))
+        matrix = np.zeros((len(rows), len(highs), 12))
+        for row, (entries, _, _) in zip(matrix, rows, strict=True):
+            for place, columns, coefficients in entries:
+                row[place, columns] = coefficients
+        low = np.tile([0, 0, 0, 0, -np.inf, 0, 0, 0, 0, -np.inf, -np.inf, 0], len(highs))
+        low[:9] = highs[0]
         return milp(
-            np.concatenate(costs),
+            np.arange(len(low)) == v,
             constraints=LinearConstraint(
-                sparse.csr_array(matrix), np.ravel(right), np.ravel(right)
+                sparse.csr_array(matrix.reshape(len(rows), -1)),
+                *np.transpose([r[1:] for r in rows]),
             ),
-            bounds=Bounds(low, np.concatenate(highs)),
-            integrality=np.tile([self.integer] * 4 + [0] * 5, len(costs)),
+            bounds=Bounds(low, np.c_[highs, np.full((len(highs), 3), np.inf)].ravel()),
+            integrality=np.tile([self.integer] * 4 + [0] * 8, len(highs)),
             options={"mip_rel_gap": 1e-10},
         ).fun
 

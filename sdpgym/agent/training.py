@@ -38,6 +38,8 @@ class Result:
     history: tuple[Progress, ...] = ()
     gap: float | None = None
     """Where it was estimated, how far the policy is from the bound, as a fraction of that."""
+    risk_adjusted: bool = False
+    """Whether `value` is of a risk measure, and so not to be compared with a mean."""
     note: str | None = None
     """What a reader of `value` should know."""
 

@@ -143,13 +143,17 @@ def evaluate_stored(
     agent = registry.load(load, problem)
     with TerminalDisplay().task(f"{problem.name}: {agent.name}", None):
         score = evaluate(problem, agent, episodes, seed)
+    quantiles = {str(level): score.quantile(level) for level in (0.05, 0.25, 0.5, 0.75, 0.95)}
     if as_json:
-        facts = ("sense", "mean", "ci", "parts", "steps", "repairs")
+        facts = ("sense", "mean", "ci", "std", "parts", "steps", "repairs")
         found = {"problem": problem.name, "agent": agent.name, "episodes": episodes, "seed": seed}
+        found |= {"quantiles": quantiles, "cvar": score.cvar()}
         show_json(found | {fact: getattr(score, fact) for fact in facts})
         return
     print(f"{problem.name}, {agent.name}: {score}")
     print(", ".join(f"{part} {mean:,.6g}" for part, mean in score.parts.items()))
+    print(f"standard deviation {score.std:,.6g}, mean of the worst 5% {score.cvar():,.6g}")
+    print("quantiles", ", ".join(f"{level}: {value:,.6g}" for level, value in quantiles.items()))
 
 
 @app.command()

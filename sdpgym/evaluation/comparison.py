@@ -63,7 +63,9 @@ def best_reference(problem: Problem, results: Iterable[Result]) -> Result | None
         problem.criterion.weight(problem.criterion.length) > _MOST_WEIGHT_CUT_OFF
     ):
         return None
-    certain = [result for result in results if result.kind != "estimate"]
+    certain = [
+        result for result in results if result.kind != "estimate" and not result.risk_adjusted
+    ]
     return max(
         certain,
         key=lambda result: (result.kind == "optimum", problem.sign * (result.value or 0)),
@@ -158,6 +160,8 @@ def compare(
         raise SdpgymError('Give the policies by name, as in {"mine": policy}.')
     if not isinstance(reference, Result | None):
         raise SdpgymError("reference is a planner's result, as in DP(problem).learn().result.")
+    if reference and reference.risk_adjusted:
+        raise SdpgymError("A risk-adjusted value is no reference for a mean.")
     trials = {name: [Trial.of(found, policy, episodes, seed)] for name, policy in policies.items()}
     own = (
         policy.result

@@ -8,17 +8,18 @@ import numpy as np
 from pydantic import Field
 
 from sdpgym import problems
-from sdpgym.checking import PositiveCount, Seed, check
+from sdpgym.checking import NonNegative, PositiveCount, Seed, check
 from sdpgym.envs.batch import Batch
 from sdpgym.envs.env import as_problem
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.policies import Policy, check_policy, player
-from sdpgym.evaluation.statistics import interval
+from sdpgym.evaluation.statistics import interval, tail_weights
 from sdpgym.model.columns import Array, select
 from sdpgym.model.problem import Problem, Sense
 
 Episodes = Annotated[PositiveCount, Field(ge=2)]  # an interval needs two
+_Share = Annotated[NonNegative, Field(le=1)]
 BATCH_SIZE = 16_384
 
 
@@ -46,6 +47,22 @@ class Evaluation:
     def ci(self) -> float:
         """The half-width of the mean's 95% confidence interval."""
         return interval(self.scores).ci
+
+    @property
+    def std(self) -> float:
+        """The standard deviation of the scores."""
+        return float(self.scores.std(ddof=1))
+
+    def quantile(self, level: float) -> float:
+        """The score below which this share of the episodes lies."""
+        return float(np.quantile(self.scores, check("level", level, _Share)))
+
+    def cvar(self, tail: float = 0.05) -> float:
+        """The mean of the worst `tail` of the scores: the highest costs or the lowest profits."""
+        equal = np.full(len(self.scores), 1 / len(self.scores))
+        costs = self.scores if self.sense == "min" else -self.scores
+        share = check("tail", tail, Annotated[_Share, Field(gt=0)])
+        return float(tail_weights(equal, costs, share) @ self.scores)
 
     def __str__(self) -> str:
         return (

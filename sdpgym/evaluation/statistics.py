@@ -33,3 +33,12 @@ def interval(scores: Array) -> Interval:
     shares = variances / variances.sum()
     freedom = 1 / (shares**2 / [len(means) - 1 for means in margins]).sum()
     return Interval(float(table.mean()), float(stdtrit(freedom, 0.975) * variances.sum() ** 0.5))
+
+
+def tail_weights(probabilities: Array, costs: Array, tail: float) -> Array:
+    """Along the last axis, the weights that spread all probability over the costliest `tail`."""
+    order = np.argsort(-costs, axis=-1, kind="stable")
+    reached = np.minimum(np.take_along_axis(probabilities, order, -1).cumsum(axis=-1) / tail, 1)
+    weights = np.empty(costs.shape)
+    np.put_along_axis(weights, order, np.diff(reached, prepend=0), -1)
+    return weights

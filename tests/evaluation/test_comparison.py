@@ -4,7 +4,7 @@ from scipy import stats
 
 import sdpgym
 from sdpgym.envs.streams import episode_seeds
-from sdpgym.evaluation.episodes import play
+from sdpgym.evaluation.episodes import Evaluation, play
 from sdpgym.evaluation.statistics import interval
 from sdpgym_agents import DP, Myopic, Random
 from support import RandomModel, refused, rollout, within_error
@@ -91,3 +91,12 @@ def test_a_short_cut_off_has_no_reference():
     problem = RandomModel(0).build(sdpgym.Discounted(0.99, cutoff=20))
     table = sdpgym.compare(problem, {1: DP(problem).learn()}, 5)
     assert "no reference" in str(table)
+
+
+@pytest.mark.parametrize(("sense", "worst"), [("min", (9 + 8 + 7 / 2) / 2.5), ("max", 2 / 2.5)])
+def test_spread_quantiles_and_cvar_on_paper(sense, worst):
+    score = Evaluation(sense, np.arange(10.0), np.arange(10), {}, 10, 0)
+    assert (score.std**2, score.quantile(0.5)) == pytest.approx((55 / 6, 4.5))
+    assert (score.cvar(0.25), score.cvar(1)) == pytest.approx((worst, 4.5))
+    with refused("tail"):
+        score.cvar(0)

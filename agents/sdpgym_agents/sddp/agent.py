@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -23,6 +23,7 @@ from sdpgym.model.graph.process import PolicyGraph, Situations
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
 from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.aversion import Aversion
 from sdpgym_agents.sddp.duality import benders
 from sdpgym_agents.sddp.expectation import Valuation
 from sdpgym_agents.sddp.exploration import SampledPaths
@@ -61,6 +62,7 @@ class SDDP(Agent):
 
     Args:
         threads: With a seed and a limit in iterations, the result is the same for any number.
+        risk: A measure from `sdpgym_agents.risk` or your own, or a list with one for each stage.
         cuts: "single" averages a node's outcomes into one cut. "multiple" keeps one for each,
             which takes fewer iterations and makes each slower.
         selection: Drop the cuts that are not the highest at any trial point.
@@ -85,6 +87,7 @@ class SDDP(Agent):
         *,
         seed: Seed = 0,
         threads: Threads = 1,
+        risk: Any = "mean",
         cuts: Literal["single", "multiple"] = "single",
         selection: bool = True,
         paths: PositiveCount | None = None,
@@ -106,7 +109,20 @@ class SDDP(Agent):
         )
         self._model = Approximation(self._graph, backend, cuts == "multiple", selection)
         self._training = self._model.sharing_cuts(trained)
+        self._aversion = Aversion(self._graph, risk)
+        self.arguments = {**self.arguments, "risk": self._aversion.description}
+        if cuts == "multiple" and not self._aversion.neutral:
+            raise SdpgymError("A risk measure needs single cuts.")
+        if gap is not None or improvement is not None:
+            self._check_neutral()
         warm_up(backend)
+
+    def _check_neutral(self) -> None:
+        if not self._aversion.neutral:
+            raise SdpgymError(
+                "A risk-adjusted bound cannot be compared with a mean, so there is no gap or "
+                "estimate. Stop by time or stalling, and use sdpgym.evaluate."
+            )
 
     def _forms(self, graph: PolicyGraph) -> tuple[PolicyGraph, PolicyGraph]:
         """The graph on which the policy acts, and the one on which it trains."""
@@ -140,14 +156,17 @@ class SDDP(Agent):
             self._model.set_floors(self._floors())
         sign = self._graph.sign
         with Workers(self._threads) as workers:
-            trainer = Trainer(self._training, workers)
+            trainer = Trainer(self._training, workers, self._aversion)
             earlier = self._result.value if self._result else None
             self._best = max(trainer.bound(), -np.inf if earlier is None else sign * earlier)
             try:
                 reason = self._iterate(run, trainer, workers)
             except KeyboardInterrupt:
                 reason = "interrupt"
-        return run.finish(reason, sign * self._best, self._kind(trainer))
+        result = run.finish(reason, sign * self._best, self._kind(trainer))
+        if self._aversion.neutral:
+            return result
+        return replace(result, risk_adjusted=True, note="The value is risk-adjusted, not a mean.")
 
     def _iterate(self, run: Run, trainer: Trainer, workers: Workers) -> str:
         earlier = self._result.iterations if self._result else 0
@@ -209,6 +228,7 @@ class SDDP(Agent):
 
         Each step solves every outcome, so an episode costs about as much as a training path.
         """
+        self._check_neutral()
         sign, bound = self._graph.sign, self.result.value or 0.0
         with Workers(self._threads) as workers:
             cost, ci = interval(controlled_costs(self._model, _test_seeds(episodes, seed), workers))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field
@@ -66,6 +66,7 @@ class PolicyGraphSDDP(SDDP):
         *,
         seed: Seed = 0,
         threads: Threads = 1,
+        risk: Any = "mean",
         relaxation: Literal["lagrangian", "adaptive"] = "lagrangian",
         integer_cuts: CutKind | Annotated[Sequence[CutKind], Field(min_length=1)] = (
             "benders",
@@ -92,6 +93,7 @@ class PolicyGraphSDDP(SDDP):
             problem,
             seed=seed,
             threads=threads,
+            risk=risk,
             selection=selection,
             paths=paths,
             backend=backend,
@@ -168,6 +170,8 @@ class PolicyGraphSDDP(SDDP):
     def _learn(self, run: Run) -> Result:
         self._check_boxes()
         result = super()._learn(run)
+        if result.risk_adjusted:
+            return replace(result, note=f"{result.note} The relaxation may leave a gap to it.")
         if result.stopped_by == "interrupt":
             return result
         try:

@@ -7,6 +7,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.horizon import first_steps
 from sdpgym.model.graph.nodes import Template
 from sdpgym.model.graph.process import PolicyGraph
 
@@ -15,14 +16,9 @@ _MOST_BITS = 24
 
 def relaxed_after(graph: PolicyGraph, stage: int) -> PolicyGraph:
     """The graph without integrality at the nodes that no episode reaches by this stage."""
-    early = frontier = set(graph.root.children.tolist())
-    for _ in range(min(stage, len(graph.nodes))):
-        frontier = {child for n in frontier for child in graph.nodes[n].fork.children.tolist()}
-        early = early | frontier
+    early = first_steps(graph.nodes, graph.root) <= stage
     relaxed = {t: replace(t, program=t.program.relaxed()) for t in graph.templates}
-    templates = [
-        n.template if k in early else relaxed[n.template] for k, n in enumerate(graph.nodes)
-    ]
+    templates = [n.template if early[k] else relaxed[n.template] for k, n in enumerate(graph.nodes)]
     return graph.reformulated(templates, graph.states.names, graph.initial)
 
 

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.nodes import Fork
 from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.aversion import Aversion, adjusted
 from sdpgym_agents.sddp.expectation import Ahead, Expectation, Valuation, exactly
 from sdpgym_agents.sddp.workers import Workers
 
@@ -23,8 +25,8 @@ class Trial(NamedTuple):
 class Trainer:
     """Improves an approximation."""
 
-    def __init__(self, model: Approximation, workers: Workers) -> None:
-        self._model = model
+    def __init__(self, model: Approximation, workers: Workers, aversion: Aversion) -> None:
+        self._model, self._aversion = model, aversion
         self._expectation = Expectation(model, workers)
         self.floored = False
         """Whether the last pass met a floor, which then shapes the policy."""
@@ -36,8 +38,11 @@ class Trainer:
     def bound(self) -> float:
         """A lower bound on the optimal cost."""
         graph = self._model.graph
-        start = graph.initial[None], graph.prior[None]
-        return float(self._expectation.expected(graph.root, 0, *start, exactly(self._model))[0])
+        start, value = (graph.initial[None], graph.prior[None]), exactly(self._model)
+        if self._aversion.neutral:
+            return float(self._expectation.expected(graph.root, 0, *start, value)[0])
+        found = {c: self._expectation.child(c, *start, value) for c in graph.root.children.tolist()}
+        return float(self._averse(0 * start[0], graph.root, 0, found)[0, 0, -1])
 
     def backward(
         self, trials: Iterable[Trial], value: Valuation, stop: Callable[[], object]
@@ -52,43 +57,58 @@ class Trainer:
         return gain
 
     def _refine(self, trial: Trial, value: Valuation) -> float:
-        nodes = self._model.graph.nodes
+        nodes, states, neutral = self._model.graph.nodes, trial.states, self._aversion.neutral
         children = np.sort(nodes[trial.node].fork.children)
-        planes = {
-            child: self._planes(
-                trial, self._expectation.child(child, trial.states, trial.beliefs, value)
-            )
-            for child in children.tolist()
+        found = {
+            c: self._expectation.child(c, states, trial.beliefs, value) for c in children.tolist()
         }
+        planes = {child: self._planes(states, ahead) for child, ahead in found.items() if neutral}
         gain = 0.0
         for number in self._kin[children.tobytes()]:
             fork = nodes[number].fork
-            for option, edges in enumerate(fork.odds[:, 0]):
-                parts = [edge * planes[c] for edge, c in zip(edges, fork.children, strict=True)]
-                gain = max(gain, self._add(number, option, trial.states, parts))
+            for option in np.flatnonzero(fork.odds.any(axis=(1, 2))).tolist():
+                if neutral:
+                    edges = zip(fork.odds[option, 0], fork.children, strict=True)
+                    parts = [edge * planes[child] for edge, child in edges]
+                else:
+                    parts = [self._averse(states, fork, option, found)]
+                gain = max(gain, self._add(number, option, states, parts))
         return gain
+
+    def _averse(self, states: Array, fork: Fork, option: int, found: dict[int, Ahead]) -> Array:
+        """The cuts under a risk measure, which weighs all children's outcomes together."""
+        ways = np.flatnonzero(fork.odds[option, 0])
+        every = [found[child] for child in fork.children[ways].tolist()]
+        odds = [
+            edge * ahead.odds[0]
+            for edge, ahead in zip(fork.odds[option, 0, ways], every, strict=True)
+        ]
+        values, slopes = (np.concatenate([ahead[k] for ahead in every], axis=1) for k in (1, 2))
+        measure = self._aversion.before(fork.children[ways])
+        weights, penalties = adjusted(measure, np.concatenate(odds), values)
+        planes = self._planes(states, Ahead(weights, values, slopes))
+        planes[:, 0, -1] -= penalties
+        return planes
 
     def _refine_beliefs(self, trial: Trial, value: Valuation) -> float:
         """A child's belief depends on the node and option before it, so no solve is shared."""
         fork, gain = self._model.graph.nodes[trial.node].fork, 0.0
         for option in np.flatnonzero(fork.odds.any(axis=(1, 2))).tolist():
             found = self._expectation.children(fork, option, trial.states, trial.beliefs, value)
-            cut = np.sum([self._planes(trial, ahead) for _, ahead in found], axis=0)
+            cut = np.sum([self._planes(trial.states, ahead) for _, ahead in found], axis=0)
             cut = np.concatenate([cut[..., :-1], -trial.beliefs[:, None], cut[..., -1:]], axis=2)
             points = np.hstack([trial.states, trial.beliefs])
             gain = max(gain, self._add(trial.node, option, points, [cut]))
         return gain
 
-    def _planes(self, trial: Trial, ahead: Ahead) -> Array:
+    def _planes(self, states: Array, ahead: Ahead) -> Array:
         """Shape (points, groups, states + 1): a child's share of each cut."""
         odds = ahead.odds
         if self._model.multiple:
             values, slopes = odds * ahead.values, odds[..., None] * ahead.slopes
         else:
             values, slopes = np.vecdot(odds, ahead.values)[:, None], odds[:, None] @ ahead.slopes
-        return np.concatenate(
-            [slopes, values[..., None] - slopes @ trial.states[..., None]], axis=2
-        )
+        return np.concatenate([slopes, values[..., None] - slopes @ states[..., None]], axis=2)
 
     def _add(self, number: int, option: int, points: Array, parts: list[Array]) -> float:
         model, pool = self._model, self._model.pools[number][option]

@@ -8,7 +8,6 @@ from sdpgym.lp.kernel.driver import solve_cases
 from sdpgym.lp.kernel.packing import pack
 from sdpgym.lp.program import Cases, Cuts, Solutions
 from sdpgym.lp.scaling import Scaled
-from sdpgym.lp.terms import Array
 
 _NO_ANCHOR = np.zeros(0), np.zeros(0, np.int64)
 

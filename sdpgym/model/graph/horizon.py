@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdpgym.errors import SdpgymError
+from sdpgym.model.columns import Array
 from sdpgym.model.criteria import NEGLIGIBLE_WEIGHT, Criterion, Discounted, Finite, UntilStopped
 from sdpgym.model.graph.nodes import Fork, Node
 
@@ -20,6 +21,15 @@ def children_first(nodes: Sequence[Node]) -> list[int] | None:
         return list(graphlib.TopologicalSorter(children).static_order())
     except graphlib.CycleError:
         return None
+
+
+def first_steps(nodes: Sequence[Node], root: Fork) -> Array:
+    """Each node's stage: the earliest step, from 0, at which it can be reached."""
+    steps = np.full(len(nodes), len(nodes))
+    steps[root.children] = 0
+    for number, node in enumerate(nodes):  # which are in breadth-first order
+        np.minimum.at(steps, node.fork.children, steps[number] + 1)
+    return steps
 
 
 def criterion_of(nodes: Sequence[Node], root: Fork) -> tuple[Criterion, bool]:

@@ -1,0 +1,131 @@
+"""Risk measures for SDDP. Each is a reweighting of outcomes towards the costly ones.
+
+A measure of your own is a function `(probabilities, costs) -> weights` on arrays with a row for
+each distribution. Profits arrive negated, so a higher value is always worse.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from pydantic import Field
+from scipy import special
+
+from sdpgym.checking import NonNegative, Positive, check, defaults, plain
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.evaluation.statistics import tail_weights
+from sdpgym.model.columns import Array
+
+__all__ = ["AVaR", "Entropic", "Mean", "MeanAVaR", "WorstCase"]
+
+Measure: TypeAlias = Callable[[Array, Array], Array]
+_Tail = Annotated[Positive, Field(le=1)]
+
+
+@dataclass(frozen=True)
+class Mean:
+    """No aversion to risk."""
+
+    def __call__(self, probabilities: Array, costs: Array) -> Array:
+        return probabilities
+
+
+@dataclass(frozen=True, kw_only=True)
+class AVaR:
+    """The mean of the worst `tail` of the outcomes, also called CVaR. A tail of 1 is the mean."""
+
+    tail: float
+
+    def __post_init__(self) -> None:
+        check("tail", self.tail, _Tail)
+
+    def __call__(self, probabilities: Array, costs: Array) -> Array:
+        return tail_weights(probabilities, costs, self.tail)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanAVaR:
+    """`avar_weight` times the AVaR, plus the rest times the mean."""
+
+    tail: float
+    avar_weight: float
+
+    def __post_init__(self) -> None:
+        check("tail", self.tail, _Tail)
+        check("avar_weight", self.avar_weight, Annotated[NonNegative, Field(le=1)])
+
+    def __call__(self, probabilities: Array, costs: Array) -> Array:
+        worst = tail_weights(probabilities, costs, self.tail)
+        return np.asarray(probabilities + self.avar_weight * (worst - probabilities))
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """The worst outcome that can happen."""
+
+    def __call__(self, probabilities: Array, costs: Array) -> Array:
+        worst = np.where(probabilities > 0, costs, -np.inf).argmax(axis=-1, keepdims=True)
+        return np.asarray(np.arange(costs.shape[-1]) == worst, float)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entropic:
+    """log E[exp(aversion * cost)] / aversion. The aversion is per unit of cost."""
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        check("aversion", self.aversion, Positive)
+
+    def __call__(self, probabilities: Array, costs: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(
+                special.softmax(np.log(probabilities) + self.aversion * costs, axis=-1)
+            )
+
+    def penalty(self, probabilities: Array, weights: Array) -> Array:
+        """What a convex measure that is not coherent takes off the reweighted mean."""
+        return np.asarray(special.rel_entr(weights, probabilities).sum(axis=-1) / self.aversion)
+
+
+_NAMED: dict[str, Any] = {
+    "mean": Mean,
+    "avar": AVaR,
+    "mean-avar": MeanAVaR,
+    "worst-case": WorstCase,
+    "entropic": Entropic,
+}
+_OWN = "own"
+
+
+def _not_stored(probabilities: Array, costs: Array) -> Array:
+    raise SdpgymError(
+        "This policy was trained with a risk measure of your own, which a file cannot hold. "
+        "It can act, but to train further, make a new agent with that measure."
+    )
+
+
+def measure_of(given: Any) -> Measure:
+    """A measure itself, or the one that a name or `{"name": ..., parameters}` describes."""
+    if isinstance(given, type):
+        raise SdpgymError(f"risk takes a measure, not its class. Write {given.__name__}(...).")
+    if callable(given):
+        return given  # type: ignore[no-any-return]
+    figures = dict(given) if isinstance(given, Mapping) else {"name": given}
+    name = figures.pop("name", None)
+    if name == _OWN:
+        return _not_stored
+    if not isinstance(name, str) or name not in _NAMED:
+        raise unknown("risk measure", name, _NAMED)
+    if figures.keys() != (needed := defaults(_NAMED[name]).keys()):
+        raise SdpgymError(f"The risk measure {name} takes {[*needed]}, not {[*figures]}.")
+    return _NAMED[name](**figures)  # type: ignore[no-any-return]
+
+
+def describe(measure: Any) -> dict[str, Any]:
+    """A measure as JSON, for a stored policy."""
+    for name, kind in _NAMED.items():
+        if type(measure) is kind:
+            return {"name": name, **plain(asdict(measure))}
+    return {"name": _OWN}
