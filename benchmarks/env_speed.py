@@ -12,10 +12,18 @@ import numpy as np
 
 from common import print_table
 from sdpgym.envs.registration import env_id
-from sdpgym.problems import CATALOGUE
 
 ROUNDS = 9
 BASELINE = "CartPole-v1"
+NAMES = (
+    "LotSizing",
+    "LostSales",
+    "BowserFuel",
+    "BowserLocation",
+    "Hydrothermal",
+    "Cheese",
+    "Tiger",
+)
 
 
 def single(name: str, steps: int = 2000) -> Callable[[], float]:
@@ -64,7 +72,7 @@ def measured(timers: dict[str, Callable[[], float]]) -> dict[str, list[str]]:
 
 
 def main() -> None:
-    ids = {BASELINE: BASELINE} | {name: env_id(name) for name in CATALOGUE}
+    ids = {BASELINE: BASELINE} | {name: env_id(name) for name in NAMES}
     modes = [measured({name: timer(ids[name]) for name in ids}) for timer in (single, vector)]
     rows = ([name, *modes[0][name], *modes[1][name]] for name in ids)
     print_table(["env", "single", "ratio", "1,024 envs", "ratio"], rows)

@@ -35,7 +35,7 @@ def iteration(stages: int, outcomes: int, reservoirs: int, backend: str, paths: 
 
     def build(stage, period):
         inflows = system.inflows[period % 12] if period else system.first_inflow[None]
-        operate(stage, system, period % 12, inflows, 0.001)
+        operate(stage, system, period % 12, stage.random("inflow", inflows), 0.001)
 
     graph = sdpgym.PolicyGraph(build, sdpgym.Graph.linear(stages))
     history = SDDP(graph, backend=backend, paths=paths).learn(iterations=5).result.history

@@ -5,6 +5,7 @@ from sdpgym.envs.registration import make, make_vec, register_catalogue
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.comparison import compare
 from sdpgym.evaluation.episodes import evaluate
+from sdpgym.model import processes
 from sdpgym.model.criteria import Average, Discounted, Finite
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.process import PolicyGraph
@@ -32,6 +33,7 @@ __all__ = [
     "make",
     "make_vec",
     "problem",
+    "processes",
 ]
 
 register_catalogue()

@@ -94,3 +94,11 @@ def checked(init: Init) -> Init:
         init(self, *positional, **values)
 
     return cast(Init, wrapper)
+
+
+def check_function(name: str, function: Any, arguments: str) -> None:
+    """Refuse what cannot be called with these arguments."""
+    try:
+        inspect.signature(function).bind(*arguments.split())
+    except TypeError:
+        raise SdpgymError(f"{name} must be a function of ({arguments}).") from None

@@ -14,9 +14,11 @@ from sdpgym_agents.heuristics.ordering import (
 from sdpgym_agents.heuristics.uniform import Random
 from sdpgym_agents.lookahead.extensive import Extensive
 from sdpgym_agents.lookahead.foresight import PerfectInformation
+from sdpgym_agents.lookahead.rolling import RollingHorizon
 from sdpgym_agents.rl.learners import DQN, PPO, SAC, MaskablePPO, RecurrentPPO
 from sdpgym_agents.sddp.agent import SDDP
 from sdpgym_agents.sddp.nonconvex import PolicyGraphSDDP
+from sdpgym_agents.sddp.sampling_bound import statistical_bound
 
 __all__ = [
     "DP",
@@ -36,6 +38,8 @@ __all__ = [
     "Random",
     "RecurrentPPO",
     "ReorderPoint",
+    "RollingHorizon",
     "WaningDP",
     "load",
+    "statistical_bound",
 ]

@@ -7,12 +7,13 @@ import numpy as np
 
 from sdpgym.envs import streams
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph, Situations, by_node
+from sdpgym.model.graph.chance import Situations, by_node
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
 
-Noise: TypeAlias = Callable[[int, Array], Array]
-"""For a position along the paths and some paths' numbers, uniform numbers of shape (3, paths)."""
+Noise: TypeAlias = Callable[[int, Array, int], Array]
+"""For a position, some paths' numbers and a count: uniform numbers of shape (count, paths)."""
 
 
 class Decisions(NamedTuple):
@@ -88,14 +89,14 @@ def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:
 def episode_noise(seeds: Array) -> Noise:
     """The noise that the env draws for these seeds."""
     keys = streams.episode_key(streams.seed_key(seeds), np.zeros_like(seeds))
-    return lambda position, paths: streams.batch_uniforms(keys[paths], position, PolicyGraph.draws)
+    return lambda position, paths, count: streams.batch_uniforms(keys[paths], position, count)
 
 
 def stratified_noise(rng: np.random.Generator) -> Noise:
     """Noise that spreads each step's paths evenly over its outcomes."""
 
-    def draw(position: int, paths: Array) -> Array:
-        shape = PolicyGraph.draws, len(paths)
+    def draw(position: int, paths: Array, count: int) -> Array:
+        shape = count, len(paths)
         return np.asarray((rng.random(shape).argsort(axis=1) + rng.random(shape)) / len(paths))
 
     return draw
@@ -111,21 +112,20 @@ def walk(
 ) -> Iterator[Visit]:
     """The visits of `count` paths. Unless they `may_stop`, only a last node ends one."""
     paths, step = np.arange(count), 0
-    here = graph.begin(noise(0, paths))
+    here = graph.chances.begin(noise(0, paths, graph.draws))
     while step < steps:
-        uniforms, moved, onward = noise(step + 1, paths), [], []
+        uniforms, moved, onward = noise(step + 1, paths, graph.draws), [], []
         for number, rows in by_node(here.nodes):
             some = here.some(rows)
             visit = Visit(step, number, paths[rows], some, decide(number, some))
             yield visit
             moved.append(visit.paths)
             onward.append(
-                graph.advance(
+                graph.chances.advance(
                     graph.nodes[number].fork,
                     visit.decisions.options,
+                    some,
                     visit.outgoing,
-                    some.beliefs,
-                    some.models,
                     uniforms[:, rows],
                     may_stop,
                 )

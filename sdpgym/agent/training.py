@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from sdpgym.checking import Limit, Positive, check
@@ -42,6 +42,10 @@ class Result:
     """Whether `value` is of a risk measure, and so not to be compared with a mean."""
     note: str | None = None
     """What a reader of `value` should know."""
+
+    def noting(self, note: str) -> "Result":
+        """The result with one more sentence in its note."""
+        return replace(self, note=f"{self.note} {note}" if self.note else note)
 
 
 Watcher: TypeAlias = Callable[[Progress], None]

@@ -117,6 +117,8 @@ class Comparison:
             sense=self.problem.sense,
             mean=score.mean,
             ci=score.ci,
+            std=float(np.mean([trial.evaluation.std for trial in trials])),
+            cvar=float(np.mean([trial.evaluation.cvar() for trial in trials])),
             reference=reference,
             reference_kind=self.reference.kind if self.reference else None,
             gap=sign * (score.mean - reference) / abs(reference) if reference else None,

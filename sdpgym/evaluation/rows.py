@@ -18,6 +18,9 @@ class Row:
     sense: str
     mean: float
     ci: float
+    std: float
+    cvar: float
+    """The mean of the worst 5% of the episodes."""
     reference: float | None
     reference_kind: str | None
     gap: float | None

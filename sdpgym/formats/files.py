@@ -51,6 +51,11 @@ def read_json(path: PathLike) -> Any:
         raise SdpgymError(f"{path}: the JSON is nested too deeply.") from None
 
 
+def absolute(path: str | None) -> str | None:
+    """A path by which a stored policy finds its data from any folder."""
+    return path and str(Path(path).expanduser().absolute())
+
+
 def check_writable(path: PathLike) -> None:
     """Fail now, and not after the work whose result is to go there."""
     target = Path(path).expanduser()

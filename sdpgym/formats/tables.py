@@ -14,6 +14,7 @@ from sdpgym.model.columns import Array
 
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum)\b")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -27,19 +28,19 @@ class Table:
     lines: list[int]
     values: Array
 
-    def column(self, heading: str) -> Array:
+    def column(self, heading: str, signed: bool = False) -> Array:
         """The column under a heading, which must have no gap."""
         if self.headings.count(heading) != 1:
             raise SdpgymError(
                 f"{self.path} needs one column {heading.upper()}; it has {self.headings}."
             )
-        return self.complete([self.headings.index(heading)])[:, 0]
+        return self.complete([self.headings.index(heading)], signed)[:, 0]
 
-    def complete(self, columns: list[int] | None = None) -> Array:
-        """Some columns, or all, which must have no gap and nothing negative."""
+    def complete(self, columns: list[int] | None = None, signed: bool = False) -> Array:
+        """Some columns, or all, which must have no gap, and unless `signed` nothing negative."""
         chosen = list(range(len(self.headings))) if columns is None else columns
         values = self.values[:, chosen]
-        for row, column in np.argwhere(~(values >= 0)):
+        for row, column in np.argwhere(np.isnan(values) if signed else ~(values >= 0)):
             fault = "is missing" if np.isnan(values[row, column]) else "is negative"
             raise SdpgymError(f"{self.place(row, chosen[column])}: the value {fault}.")
         return values
@@ -49,25 +50,34 @@ class Table:
         return f"{self.path}, line {self.lines[row]}, column {self.headings[column]!r}"
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, label_columns: int = 1) -> Table:
     """Read a table separated by commas, semicolons or tabs, with decimal points or commas."""
     text = read_text(path, legacy=True)
-    rows = max((_split(path, text, mark) for mark in ("\t", ";", ",")), key=_regularity)
+    splits = {separator: _split(path, text, separator) for separator in ("\t", ";", ",")}
+    separator = max(splits, key=lambda candidate: _regularity(splits[candidate]))
+    rows = splits[separator]
     width = max((len(cells) for _, cells in rows), default=0)
     while rows and len(rows[0][1]) < min(max(width, 2), 3):  # a title
         rows.pop(0)
+    if label_columns > 1:
+        rows = [(n, [" ".join(c[:label_columns]), *c[label_columns:]]) for n, c in rows]
     if not rows:
         raise SdpgymError(f"{path} has no header row with a column of labels and one of numbers.")
     (_, header), *body = rows
     for line, cells in body:
+        if _TOTAL.match(cells[0]):
+            raise SdpgymError(
+                f"{path}, line {line}: a row of totals would count as data. Remove it."
+            )
         if len(cells) > len(header):
             raise SdpgymError(
                 f"{path}, line {line}: {len(cells)} cells under {len(header)} headings."
             )
     grid = [cells[1:] + [""] * (len(header) - len(cells)) for _, cells in body]
     values = np.full((len(body), len(header) - 1), np.nan)
-    table = Table(path, header[1:], [c[0] for _, c in body], [line for line, _ in body], values)
-    _fill(table, grid)
+    labels = [re.sub(r"^(\d+)[.,]0+$", r"\1", cells[0]) for _, cells in body]
+    table = Table(path, header[1:], labels, [line for line, _ in body], values)
+    _fill(table, grid, separator)
     return table
 
 
@@ -92,7 +102,7 @@ def _regularity(rows: list[tuple[int, list[str]]]) -> int:
     return sum(len(cells) > 1 for _, cells in rows)
 
 
-def _fill(table: Table, grid: list[list[str]]) -> None:
+def _fill(table: Table, grid: list[list[str]], separator: str) -> None:
     cells = {
         (r, c): cell
         for r, row in enumerate(grid)
@@ -109,10 +119,12 @@ def _fill(table: Table, grid: list[list[str]]) -> None:
         table.values[place] = number
         for mark in set(cell) & marks.keys():
             marks[mark].append(place)
-    unsure = all(_COULD_BE_THOUSANDS.fullmatch(cells[place]) for place in marks[","])
-    if marks[","] and (marks["."] or unsure):
+    # Semicolons go with decimal commas, so there a point may separate thousands too.
+    suspects = marks[","] or (marks["."] if separator == ";" else [])
+    unsure = suspects and all(_COULD_BE_THOUSANDS.fullmatch(cells[place]) for place in suspects)
+    if unsure or (marks[","] and marks["."]):
         place = min(filter(None, marks.values()), key=len)[0]
         raise SdpgymError(
             f"{table.place(*place)}: the mark in {cells[place]!r} could be a decimal mark or a "
-            "thousands separator. Save with decimal points and no separators."
+            "thousands separator. Save it comma-separated, with decimal points alone."
         )

@@ -20,7 +20,6 @@ _OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "mip_feasibility_tolerance": 1e-8,
-    "mip_rel_gap": 1e-9,
     "mip_abs_gap": 1e-9,
     "mip_heuristic_run_feasibility_jump": False,  # milliseconds, on stages that need less
 }
@@ -47,7 +46,8 @@ def _set(highs: Any, options: dict[str, Any]) -> None:
 class Highs:
     """Builds a model for each call, and within the call starts each solve from the last."""
 
-    def __init__(self, scaled: Scaled) -> None:
+    def __init__(self, scaled: Scaled, mip_gap: float = 0) -> None:
+        self._mip_gap = float(mip_gap)
         self._scaled = scaled
         self._program = program = scaled.program
         self._matrix = program.constraints.where(program.constraints.symbols >= 0)
@@ -69,7 +69,10 @@ class Highs:
         if not hasattr(_threads, "highs"):
             _threads.highs = highspy.Highs()  # type: ignore[no-untyped-call]
         highs, right = _threads.highs, None
-        _set(highs, _OPTIONS | {"time_limit": highs.getRunTime() + seconds})
+        _set(
+            highs,
+            _OPTIONS | {"mip_rel_gap": self._mip_gap, "time_limit": highs.getRunTime() + seconds},
+        )
         for index in range(len(found.status)):
             state, parameters = cases.one(index)
             if right is None or independent or self._random_matrix:

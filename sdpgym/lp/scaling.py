@@ -14,7 +14,8 @@ from sdpgym.lp.terms import Array, Terms
 
 _ROUNDS = 20
 _HINT_WEIGHT = 0.25  # of a bound or right-hand side, beside a coefficient
-_AS_GOOD_AS_INFINITE = 1e15
+LOOSE = 1e4
+"""A bound this many times a column's usual size stands for no bound, and sets no unit."""
 
 
 class Scaled(NamedTuple):
@@ -48,7 +49,7 @@ def scale(program: Program, cost_unit: float | None = None) -> Scaled:
 def typical_cost(program: Program, column_units: Array | None = None) -> float | None:
     """The median cost of a typical amount of a column, or None if no column has a cost.
 
-    It is not let fall so far below the total that a cost-to-go would be huge in its terms.
+    The lower median, since a unit too small only costs time, and one too large hides costs.
     """
     units = _units(program)[1] if column_units is None else column_units
     units = units * (program.low.at(program.parameters) != program.high.at(program.parameters))
@@ -56,7 +57,7 @@ def typical_cost(program: Program, column_units: Array | None = None) -> float |
     costs = abs(terms.weights(program.parameters)) * units[terms.symbols]
     if not costs.any():
         return None
-    return float(2 ** np.round(np.log2(max(np.median(costs[costs > 0]), costs.sum() / 2**14))))
+    return float(2 ** np.round(np.log2(np.quantile(costs[costs > 0], 0.5, method="lower"))))
 
 
 def _units(program: Program) -> tuple[Array, Array]:
@@ -72,21 +73,22 @@ def _units(program: Program) -> tuple[Array, Array]:
     absolute = replace(terms, coefficients=abs(terms.coefficients))
     row_hint, row_weight = _hint(absolute.at(abs(parameters), abs(program.state)))
     bounds = np.abs([program.low.at(parameters), program.high.at(parameters)])
-    column_hint, column_weight = _hint(
-        np.where(bounds < _AS_GOOD_AS_INFINITE, bounds, 0).max(axis=0)
-    )
 
     def mean(index: Array, values: Array, hint: Array, weight: Array) -> Array:
         counts = np.bincount(index, minlength=len(hint)) + weight
         total = np.bincount(index, values, len(hint)) + weight * hint
         return np.asarray(total / np.maximum(counts, 1e-9))
 
-    rows, columns = row_hint, column_hint
-    for _ in range(_ROUNDS):
-        columns = mean(entries.symbols, rows[entries.rows] - logs, column_hint, column_weight)
-        columns[program.integer] = 0
-        rows = mean(entries.rows, logs + columns[entries.symbols], row_hint, row_weight)
-    return 2 ** rows.round(), 2 ** columns.round()
+    def fit(column_hint: Array, column_weight: Array) -> tuple[Array, Array]:
+        rows, columns = row_hint, column_hint
+        for _ in range(_ROUNDS):
+            columns = mean(entries.symbols, rows[entries.rows] - logs, column_hint, column_weight)
+            columns[program.integer] = 0
+            rows = mean(entries.rows, logs + columns[entries.symbols], row_hint, row_weight)
+        return 2 ** rows.round(), 2 ** columns.round()
+
+    unbounded = fit(*_hint(np.zeros(program.columns)))[1]
+    return fit(*_hint(np.where(bounds < LOOSE * unbounded, bounds, 0).max(axis=0)))
 
 
 def _hint(sizes: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ Backend: TypeAlias = Literal["auto", "kernel", "highs"]
 
 MOST_KERNEL_ROWS = 600
 """Counting a row for each linked column. benchmarks/sddp_scaling.py shows why."""
+_FEW_INTEGERS = 50  # with more, a search stops within 1e-4 unless `exact`; its bound stays valid
 _MOST_KERNEL_ENTRIES = 20_000_000  # its matrix is dense
 
 
@@ -22,9 +23,14 @@ class Solver:
     """Solves many cases of one program. It keeps nothing between calls, so threads can share it."""
 
     def __init__(
-        self, program: Program, backend: Backend = "auto", cost_unit: float | None = None
+        self,
+        program: Program,
+        backend: Backend = "auto",
+        cost_unit: float | None = None,
+        exact: bool = False,
     ) -> None:
         self.program = program
+        self._mip_gap = 1e-9 if exact or program.integer.sum() <= _FEW_INTEGERS else 1e-4
         self._scaled = scale(program, cost_unit)
         linked = 0 if program.linked is None else len(program.linked)
         self._no_cuts = Cuts.none(linked)
@@ -44,7 +50,7 @@ class Solver:
     def _highs(self) -> "Highs":
         from sdpgym.lp.highs import Highs
 
-        return Highs(self._scaled)
+        return Highs(self._scaled, self._mip_gap)
 
     def solve(
         self,

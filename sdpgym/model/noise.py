@@ -68,7 +68,7 @@ class Distribution:
                 f"{source!r} is not a distribution. Give {{value: probability}}, a list of "
                 "equally likely values, or a scipy.stats distribution."
             )
-        if _is_continuous(source):
+        if is_continuous(source):
             raise SdpgymError(
                 "A continuous distribution has no list of outcomes. "
                 "Put it on a grid with sdpgym.Distribution.rounded(distribution, step)."
@@ -84,7 +84,7 @@ class Distribution:
     def rounded(cls, source: Any, step: float = 1) -> "Distribution":
         """A scipy distribution rounded to multiples of `step`. The ends take the far tails."""
         check("step", step, Positive)
-        if _is_continuous(source):
+        if is_continuous(source):
             low, high = _span(source, step)
             values = np.arange(round(low), round(high) + 1) * step
             return cls._from_cumulative(values, source.cdf(values[:-1] + step / 2))
@@ -132,12 +132,13 @@ def is_scipy(source: object) -> bool:
     return hasattr(source, "cdf") and hasattr(source, "support")
 
 
-def _is_continuous(source: Any) -> bool:
+def is_continuous(source: Any) -> bool:
+    """Whether a scipy distribution has a density."""
     try:
         median = source.median()
     except TypeError:
         raise SdpgymError("A scipy distribution needs its parameters, as in poisson(5).") from None
-    return not hasattr(source, "pmf") or bool(source.pmf(median) == 0)
+    return not hasattr(source, "pmf") or bool(np.all(source.pmf(median) == 0))
 
 
 def _span(source: Any, step: float) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """A dynamic program stated in plain scalar functions and held as tables."""
 
-import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral, Real
@@ -8,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sdpgym.checking import Limit, check
+from sdpgym.checking import Limit, check, check_function
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns, lookup, minimum
 from sdpgym.model.criteria import Average, Criterion
@@ -59,11 +58,11 @@ def dynamic_program(
         )
     if initial_state is None:
         raise SdpgymError("initial_state cannot be None, which stands for the episode's end.")
-    _check_function("actions", actions, "period, state")
-    _check_function("transition", transition, "period, state, action, outcome")
-    _check_function("cost" if cost else "profit", payoff, "period, state, action, outcome")
+    check_function("actions", actions, "period, state")
+    check_function("transition", transition, "period, state, action, outcome")
+    check_function("cost" if cost else "profit", payoff, "period, state, action, outcome")
     if callable(noise) and not is_scipy(noise):
-        _check_function("noise", noise, "period, state, action")
+        check_function("noise", noise, "period, state, action")
     functions = Functions(initial_state, actions, noise, transition, payoff)
     walk = Walk(
         functions, "cost" if cost else "profit", check("max_transitions", max_transitions, Limit)
@@ -72,13 +71,6 @@ def dynamic_program(
     if isinstance(criterion, Average) and END in listing.successors:
         raise SdpgymError("An episode that ends has no long-run average. Use Discounted or Finite.")
     return Tabulated(name, "min" if cost else "max", criterion, listing)
-
-
-def _check_function(name: str, function: Any, arguments: str) -> None:
-    try:
-        inspect.signature(function).bind(*arguments.split())
-    except TypeError:
-        raise SdpgymError(f"{name} must be a function of ({arguments}).") from None
 
 
 class Tabulated(DynamicProgram):

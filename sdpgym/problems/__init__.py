@@ -20,6 +20,11 @@ CATALOGUE = {
     "CheeseDiscovery": "sdpgym.problems.cheese",
     "Tiger": "sdpgym.problems.tiger",
     "MarkovNewsvendor": "sdpgym.problems.newsvendor",
+    "HydrothermalAR": "sdpgym.problems.hydrothermal.autoregressive",
+    "HydrothermalSecurity": "sdpgym.problems.hydrothermal.autoregressive",
+    "Production": "sdpgym.problems.production",
+    "Portfolio": "sdpgym.problems.portfolio",
+    "Airline": "sdpgym.problems.airline",
 }
 
 

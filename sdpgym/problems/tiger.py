@@ -13,7 +13,8 @@ from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns, lookup, maximum, minimum, where
 from sdpgym.model.criteria import Discounted
 from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram, whole
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 from sdpgym.model.graph.view import GraphView

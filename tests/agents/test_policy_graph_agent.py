@@ -173,7 +173,8 @@ def test_bound_and_policy_lie_on_either_side_of_the_enumerated_optimum(case, rel
     assert abs(score.mean - estimate.mean) < 2 * np.hypot(score.ci, estimate.ci)
     assert score.repairs == 0
     if case in ("cyclic", "markov", "learning"):  # convex in the state, so there is no gap
-        assert (estimate.bound, agent.result.note) == (pytest.approx(optimum), None)
+        assert estimate.bound == pytest.approx(optimum)
+        assert "No gap showed in 25" in agent.result.note
 
 
 def test_the_two_stage_newsvendor_buys_its_fractile():
@@ -242,7 +243,7 @@ def test_binarising_closes_the_gap_of_an_integer_state(tmp_path):
     assert plain.result.value < optimum - 0.1
     assert "Not converged" in plain.result.note
     assert (binary.result.value, binary.result.kind) == (pytest.approx(optimum), "bound")
-    assert binary.result.note is None
+    assert "No gap" in binary.result.note
     binary.save(tmp_path / "policy")
     score = sdpgym.evaluate(problem, load(tmp_path / "policy", problem), 60)
     assert within_error(score.scores, optimum)

@@ -7,6 +7,11 @@ from graph_support import RandomGraph, reservoir
 from sdpgym import Graph, PolicyGraph
 from sdpgym.lp.kernel import Kernel
 from sdpgym_agents import DP, SDDP, Extensive, Myopic, PerfectInformation, load
+from sdpgym_agents.sddp.aversion import Aversion
+from sdpgym_agents.sddp.duality import benders
+from sdpgym_agents.sddp.floors import derive_floors
+from sdpgym_agents.sddp.training import Trainer, Trial
+from sdpgym_agents.sddp.workers import ALONE
 from support import refused, rollout, within_error
 
 OPTIMUM = 25_000 / 3
@@ -129,6 +134,17 @@ def test_stopping(options, limits, reason):
     if reason == "gap":
         estimate = agent.estimate(1000)
         assert estimate.mean - estimate.ci < 1.02 * estimate.bound
+
+
+def test_one_solve_of_a_child_serves_every_parent():
+    problem = RandomGraph(0).problem()
+    model = SDDP(problem)._model
+    model.set_floors(derive_floors(problem, "auto"))
+    trial = Trial(problem.number((1, 0)), np.ones((1, 2)), np.ones((1, 1)))
+    Trainer(model, ALONE, Aversion(problem, "mean")).backward(
+        [trial], benders(model), lambda: False
+    )
+    assert [len(model.pools[problem.number((1, state))][0]) for state in (0, 1)] == [1, 1]
 
 
 def test_selection_keeps_fewer_cuts():

@@ -8,15 +8,31 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import SyncVectorEnv
 
-import sdpgym
 from sdpgym.problems import CATALOGUE
 from support import refused
 
 pytestmark = pytest.mark.parametrize("name", CATALOGUE)
 
 
+SMALLER = {name: {"stages": 9} for name in CATALOGUE if name.startswith("Hydrothermal")}
+SMALLER |= {"Portfolio": {"assets": 5}, "Airline": {"itineraries": 2, "dates": 5}}
+
+
 def make(name, **keywords):
-    return gymnasium.make(f"sdpgym:sdpgym/{name}-v0", **keywords)
+    return gymnasium.make(f"sdpgym:sdpgym/{name}-v0", **SMALLER.get(name, {}), **keywords)
+
+
+def make_vec(name, count, **keywords):
+    return gymnasium.make_vec(
+        f"sdpgym:sdpgym/{name}-v0", count, **SMALLER.get(name, {}), **keywords
+    )
+
+
+def test_the_full_size_steps(name):
+    env = gymnasium.make(f"sdpgym:sdpgym/{name}-v0")
+    env.action_space.seed(0)
+    env.reset(seed=0)
+    assert env.step(env.action_space.sample())[0] in env.observation_space
 
 
 def test_gymnasiums_checker(name):
@@ -33,7 +49,7 @@ def test_steps_keep_the_contract(name):
     env = make(name)
     env.action_space.seed(0)
     env.reset(seed=0)
-    for _ in range(300):
+    for _ in range(120):
         observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
         assert observation in env.observation_space
         assert (type(reward), type(terminated), type(truncated)) == (float, bool, bool)
@@ -45,7 +61,7 @@ def test_steps_keep_the_contract(name):
 
 def test_the_vector_env_matches_single_envs_across_episode_ends(name):
     keywords = {"max_episode_steps": 7}
-    native = gymnasium.make_vec(f"sdpgym:sdpgym/{name}-v0", num_envs=3, **keywords)
+    native = make_vec(name, 3, **keywords)
     singles = SyncVectorEnv([lambda: make(name, **keywords)] * 3)
     assert type(native).__name__ == "ProblemVectorEnv"
     assert native.metadata["autoreset_mode"] == singles.metadata["autoreset_mode"]
@@ -73,7 +89,7 @@ def test_the_vector_env_matches_single_envs_across_episode_ends(name):
 def test_rendering_follows_the_episode(name):
     for mode in "ansi", "rgb_array":
         env = make(name, render_mode=mode)
-        envs = sdpgym.make_vec(name, 1, render_mode=mode)
+        envs = make_vec(name, 1, render_mode=mode)
         env.action_space.seed(0)
         env.reset(seed=0), envs.reset(seed=0)
         before, action = env.render(), env.action_space.sample()

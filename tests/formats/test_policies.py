@@ -18,6 +18,7 @@ CASES = [
     ("LostSales", {"cutoff": 20, "warmup": 0}),
     ("BowserFuel", {"instance": "tiny"}),
     ("Hydrothermal", {"stages": 2, "outcomes": 3}),
+    ("Production", {"stages": 2, "goods": 1}),
     ("Tiger", {"observation": "raw", "discount": 0.5}),
 ]
 

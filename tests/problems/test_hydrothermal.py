@@ -132,6 +132,8 @@ def test_tables_as_people_save_them(tmp_path, save):
         ({"deficit": ";OBJ;DEPTH\n0;1.000;0,5\n"}, "decimal mark or a thousands"),
         ({"deficit": ",OBJ,DEPTH\n0,1,000,1\n"}, "4 cells under 3 headings"),
         ({"thermal_0": "0,LB,UB,OBJ\n0,5,3,1\n"}, "line 2: LB is above UB"),
+        ({"deficit": ";OBJ;DEPTH\n0;1.000;1\n"}, "decimal mark or a thousands"),
+        ({"thermal_0": "0,LB,UB,OBJ\n0,1,3,1\nTotal,1,3,1\n"}, "line 3: a row of totals"),
         ({"demand": ",0\n0,1\n"}, "needs 12 and 1"),
         ({"hydro": ",UB,INITIAL\nStoredEnergy_0,1,1\n"}, "needs one row inflow_0"),
         ({"hist_0": f"YEAR,{MONTHS}\n2001,1\n"}, "no year has inflows"),

@@ -5,15 +5,16 @@ import numpy as np
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
 from sdpgym.checking import Seed, checked
-from sdpgym.errors import SdpgymError, TooLargeError
-from sdpgym.lp.program import Cases, Solutions, Status
+from sdpgym.errors import TooLargeError
+from sdpgym.lp.program import Cases, Status
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.chance import Situations
 from sdpgym.model.graph.horizon import children_first
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
-from sdpgym_agents.lookahead.tree import Branch, grow, unroll
+from sdpgym_agents.lookahead.tree import Branch, grow, solved, unroll
 
 _MOST_COLUMNS = 2_000_000
 _MOST_COLUMNS_UNASKED = 50_000
@@ -39,6 +40,8 @@ class Extensive(Agent):
     def objection(cls, problem: Problem) -> str | None:
         if reason := not_convex(problem):
             return reason
+        if not graph_of(problem).chances.finite:
+            return "its noise is continuous; solve Discretisation(problem).graph, or use sddp"
         if not problem.horizon:
             return "a cyclic graph has an endless tree; use sddp"
         if (columns := _columns(graph_of(problem))) > _MOST_COLUMNS:
@@ -60,12 +63,12 @@ class Extensive(Agent):
             )
         ]
         tree, outcomes = grow(graph, first)
-        solver = Solver(unroll(graph, tree), "highs")
+        solver = Solver(unroll(graph, tree), "highs", exact=True)
         seconds = max((run.max_seconds or np.inf) - run.seconds, 1e-3)
         found = solver.solve(Cases.zipped(graph.initial[None], outcomes[None]), seconds=seconds)
         if found.status[0] == Status.DOUBTFUL and run.exhausted():
             raise TooLargeError(f"extensive needs more than {run.max_seconds:g} seconds. Use sddp.")
-        value = graph.sign * float(_checked(graph, found).values[0])
+        value = graph.sign * float(solved(graph, found).values[0])
         run.record(value)
         return run.finish("solved", value, "optimum")
 
@@ -76,23 +79,14 @@ class Extensive(Agent):
         graph, size = self.problem, len(self.problem.initial)
         if number not in self._subtrees:
             tree, outcomes = grow(graph, [(Branch(number, -1, 1.0), np.zeros(0))])
-            self._subtrees[number] = Solver(unroll(graph, tree, acting=True)), outcomes
+            self._subtrees[number] = Solver(unroll(graph, tree, acting=True), exact=True), outcomes
         solver, later = self._subtrees[number]
         seen, inverse = np.unique(
             np.hstack([here.states, here.randoms]), axis=0, return_inverse=True
         )
         parameters = np.hstack([seen[:, size:], np.tile(later, (len(seen), 1))])
         found = solver.solve(Cases.zipped(seen[:, :size], parameters), independent=True)
-        return Decisions(
-            0 * inverse, _checked(graph, found).outputs[inverse], found.values[inverse]
-        )
-
-
-def _checked(graph: PolicyGraph, found: Solutions) -> Solutions:
-    if found.status.any():
-        verdict = Status(found.status.max()).name.lower()
-        raise SdpgymError(f"The tree of {graph.name} is {verdict}. Use sddp to find the stage.")
-    return found
+        return Decisions(0 * inverse, solved(graph, found).outputs[inverse], found.values[inverse])
 
 
 def _columns(graph: PolicyGraph) -> float:

@@ -10,13 +10,14 @@ from sdpgym.checking import Seed, checked
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.episodes import Episodes
-from sdpgym.lp.program import Cases, Status
+from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
-from sdpgym_agents.lookahead.tree import Branch, unroll
+from sdpgym_agents.lookahead.tree import Branch, solved, unroll
 
 _AT_A_TIME = 10
 
@@ -84,12 +85,7 @@ class PerfectInformation(Agent):
         for nodes, paths in alike.items():
             parameters = np.array([np.concatenate(outcomes[path]) for path in paths])
             cases = Cases.zipped(np.tile(graph.initial, (len(paths), 1)), parameters)
-            found = self._along(nodes).solve(cases, outputs=False)
-            if found.status.any():
-                verdict = Status(found.status.max()).name.lower()
-                raise SdpgymError(
-                    f"An episode of {graph.name} is {verdict}. Use sddp to see where."
-                )
+            found = solved(graph, self._along(nodes).solve(cases, outputs=False))
             scores[paths] = graph.sign * found.values
         return scores
 

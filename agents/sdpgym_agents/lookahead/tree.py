@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdpgym.lp.program import Program
+from sdpgym.errors import SdpgymError
+from sdpgym.lp.program import Program, Solutions, Status
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.controls import tie_broken
@@ -71,3 +72,11 @@ def grow(graph: PolicyGraph, first: Sequence[tuple[Branch, Array]]) -> tuple[lis
             for outcome, odds in zip(node.outcomes, node.odds[0], strict=True):
                 entries.append((Branch(child, place, branch.weight * edge * odds), outcome))
     return [branch for branch, _ in entries], np.concatenate([outcome for _, outcome in entries])
+
+
+def solved(graph: PolicyGraph, found: Solutions) -> Solutions:
+    """The solutions of a tree, or an error if there are none."""
+    if found.status.any():
+        verdict = Status(found.status.max()).name.lower()
+        raise SdpgymError(f"A tree of {graph.name} is {verdict}. Use sddp to find the stage.")
+    return found

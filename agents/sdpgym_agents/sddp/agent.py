@@ -19,9 +19,12 @@ from sdpgym.evaluation.episodes import Episodes
 from sdpgym.evaluation.statistics import interval
 from sdpgym.lp.solver import Backend
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.stage import numbers
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
+from sdpgym_agents.scenarios.discretisation import Discretisation
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.aversion import Aversion
 from sdpgym_agents.sddp.duality import benders
@@ -63,6 +66,8 @@ class SDDP(Agent):
     Args:
         threads: With a seed and a limit in iterations, the result is the same for any number.
         risk: A measure from `sdpgym_agents.risk` or your own, or a list with one for each stage.
+        discretisation: For continuous noise or a process: a `Discretisation`, or its keywords as
+            a dict. The value then bounds only the finite model, and is an estimate.
         cuts: "single" averages a node's outcomes into one cut. "multiple" keeps one for each,
             which takes fewer iterations and makes each slower.
         selection: Drop the cuts that are not the highest at any trial point.
@@ -88,6 +93,7 @@ class SDDP(Agent):
         seed: Seed = 0,
         threads: Threads = 1,
         risk: Any = "mean",
+        discretisation: Any = None,
         cuts: Literal["single", "multiple"] = "single",
         selection: bool = True,
         paths: PositiveCount | None = None,
@@ -99,7 +105,6 @@ class SDDP(Agent):
         episodes: Episodes = 200,
     ) -> None:
         super().__init__(problem, seed=seed)
-        self._graph, trained = self._forms(graph_of(problem))
         self._threads, self._paths, self._bound = threads, paths, bound
         self._stall, self._gap, self._improvement, self._episodes = (
             stall,
@@ -107,15 +112,39 @@ class SDDP(Agent):
             improvement,
             episodes,
         )
-        self._model = Approximation(self._graph, backend, cuts == "multiple", selection)
-        self._training = self._model.sharing_cuts(trained)
-        self._aversion = Aversion(self._graph, risk)
+        self._approximate = partial(
+            Approximation, backend=backend, multiple=cuts == "multiple", select=selection
+        )
+        true = graph_of(problem)
+        self.discretisation = self._discretisation(true, discretisation)
+        """How a true process was made finite, or None if the graph is finite as it stands."""
+        self._aversion = Aversion(true, risk)
         self.arguments = {**self.arguments, "risk": self._aversion.description}
         if cuts == "multiple" and not self._aversion.neutral:
             raise SdpgymError("A risk measure needs single cuts.")
         if gap is not None or improvement is not None:
             self._check_neutral()
+        if self.discretisation is None:  # otherwise that is part of training
+            self._set_up()
         warm_up(backend)
+
+    def _discretisation(self, true: PolicyGraph, given: Any) -> Discretisation | None:
+        if given is None and true.chances.finite:
+            return None
+        if not isinstance(given, Discretisation):
+            settings = check("discretisation", given or {}, dict[str, Any])
+            given = Discretisation(true, **{"seed": self.seed} | settings)
+        if given.problem.fingerprint != true.fingerprint:
+            raise SdpgymError("The discretisation was made for another problem.")
+        self.arguments = {**self.arguments, "discretisation": given.arguments}
+        return given  # type: ignore[no-any-return]
+
+    def _set_up(self) -> None:
+        finite = self.discretisation.graph if self.discretisation else graph_of(self.problem)
+        self._graph, trained = self._forms(finite)
+        self._aversion = self._aversion.on(self._graph)
+        self._model = self._approximate(self._graph)
+        self._training = self._model.sharing_cuts(trained)
 
     def _check_neutral(self) -> None:
         if not self._aversion.neutral:
@@ -138,7 +167,21 @@ class SDDP(Agent):
         return not any(template.program.integer.any() for template in graph_of(problem).templates)
 
     def _act(self, observations: Array) -> Array:
-        return act_by_node(self.problem, observations, self._decide)
+        return act_by_node(self.problem, observations, self._decide_truly)
+
+    def _decide_truly(self, number: int, here: Situations) -> Decisions:
+        """Decisions in the true graph's terms, whatever form the policy was trained on."""
+        asked = (
+            self.discretisation.locate(number, here)
+            if self.discretisation
+            else [(number, slice(None), here)]
+        )
+        options, size = 0 * here.nodes, self._graph.controls.size
+        amounts = np.zeros((len(options), size))
+        for node, rows, there in asked:
+            options[rows], outputs, _ = self._decide(node, there)
+            amounts[rows] = outputs[:, len(self._graph.initial) :][:, :size]
+        return Decisions(options, np.hstack([here.states, amounts]), 0.0 * options)
 
     def _decide(self, number: int, here: Situations) -> Decisions:
         return self._model.decide(number, here, independent=True)
@@ -153,7 +196,7 @@ class SDDP(Agent):
         if run.max_steps and not (run.max_seconds or run.max_iterations):
             raise SdpgymError(f"{self.name} takes no env steps. Limit it by seconds or iterations.")
         if self._result is None:
-            self._model.set_floors(self._floors())
+            self._prepare()
         sign = self._graph.sign
         with Workers(self._threads) as workers:
             trainer = Trainer(self._training, workers, self._aversion)
@@ -164,9 +207,17 @@ class SDDP(Agent):
             except KeyboardInterrupt:
                 reason = "interrupt"
         result = run.finish(reason, sign * self._best, self._kind(trainer))
+        if self.discretisation:
+            note = "The value bounds the discretised model, not the true one."
+            result = replace(result, kind="estimate", note=note)
         if self._aversion.neutral:
             return result
-        return replace(result, risk_adjusted=True, note="The value is risk-adjusted, not a mean.")
+        return replace(result.noting("The value is risk-adjusted, not a mean."), risk_adjusted=True)
+
+    def _prepare(self) -> None:
+        if self.discretisation:
+            self._set_up()
+        self._model.set_floors(self._floors())
 
     def _iterate(self, run: Run, trainer: Trainer, workers: Workers) -> str:
         earlier = self._result.iterations if self._result else 0
@@ -229,7 +280,7 @@ class SDDP(Agent):
         Each step solves every outcome, so an episode costs about as much as a training path.
         """
         self._check_neutral()
-        sign, bound = self._graph.sign, self.result.value or 0.0
+        bound, sign = self.result.value or 0.0, self.problem.sign
         with Workers(self._threads) as workers:
             cost, ci = interval(controlled_costs(self._model, _test_seeds(episodes, seed), workers))
         gap = (cost + ci - sign * bound) / abs(bound) if bound else np.inf
@@ -243,9 +294,12 @@ class SDDP(Agent):
     def water_values(self, node: Any, state: Any) -> Array:
         """What one more unit of each state is worth on leaving a node, for a state or a batch."""
         self.result  # noqa: B018  # raises if untrained
-        graph, given = self._graph, np.atleast_1d(np.asarray(state, float))
-        if not_convex(graph):
-            raise SdpgymError("With options or beliefs, the state alone has no water value.")
+        graph, given = self._graph, np.atleast_1d(numbers("The state", state))
+        if (
+            not_convex(graph)
+            or graph.states.names[: len(own := graph_of(self.problem).states.names)] != own
+        ):
+            raise SdpgymError("With options, beliefs or binarised states, there is no water value.")
         if given.shape[-1] != len(graph.initial):
             raise SdpgymError(
                 f"A state of {graph.name} is {graph.states.names}, not {state!r:.60}."
@@ -265,9 +319,12 @@ class SDDP(Agent):
         return convergence(f"{self.problem.name}, {self.name}", self.result)
 
     def _export(self) -> dict[str, Array]:
-        return self._model.export()
+        return self._model.export() | (self.discretisation.export() if self.discretisation else {})
 
     def _restore(self, arrays: dict[str, Array]) -> None:
+        if self.discretisation:
+            self.discretisation.restore(arrays)
+            self._set_up()
         self._model.restore(arrays)
 
 

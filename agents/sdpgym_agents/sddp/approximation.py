@@ -12,12 +12,15 @@ from sdpgym.lp.program import Cases, Program, Solutions
 from sdpgym.lp.solver import Backend, Solver
 from sdpgym.lp.terms import Terms
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.chance import Situations
 from sdpgym.model.graph.controls import tie_broken
 from sdpgym.model.graph.nodes import Node, Template
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym_agents.graphs import Decisions
 from sdpgym_agents.sddp.pool import Pool
 from sdpgym_agents.sddp.workers import ALONE, Workers
+
+_MOST_POINTS, _MOST_POINTS_IN_ALL = 8192, 6_000_000
 
 
 class Approximation:
@@ -36,8 +39,9 @@ class Approximation:
         self.learning = len(graph.models) > 1
         states = len(graph.initial)
         linked = states + (len(graph.models) if self.learning else 0)
+        points = min(_MOST_POINTS, max(_MOST_POINTS_IN_ALL // len(graph.nodes), 64))
         self.pools = [
-            [Pool(states, linked, self._groups(node), select) for _ in node.fork.odds]
+            [Pool(states, linked, self._groups(node), select, points) for _ in node.fork.odds]
             for node in graph.nodes
         ]
         self._solvers: dict[tuple[Template, str], Solver] = {}

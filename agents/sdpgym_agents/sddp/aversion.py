@@ -1,5 +1,6 @@
 """Nested risk: which measure each step has, and what it does to a cut."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,12 @@ class Aversion:
         self.neutral = all(isinstance(measure, Mean) for measure in self._measures)
         if not self.neutral and len(graph.models) > 1:
             raise SdpgymError("A risk measure cannot be combined with candidate models.")
+
+    def on(self, graph: PolicyGraph) -> "Aversion":
+        """The same measures, on another form of the graph."""
+        other = copy.copy(self)
+        other._stages = first_steps(graph.nodes, graph.root)
+        return other
 
     def before(self, children: Array) -> Measure:
         """The measure over the outcomes of some children."""

@@ -2,13 +2,13 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import Situations
+from sdpgym.model.graph.chance import Situations, by_node
 from sdpgym_agents.graphs import Decisions, Visit, stratified_noise, walk
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.training import Trial
@@ -44,15 +44,20 @@ class SampledPaths:
         graph = self._model.graph
         decide = partial(self._decide, rng)
         walked = walk(graph, decide, paths * _CANDIDATES, stratified_noise(rng), not graph.horizon)
-        visits = [visit for visit in walked if len(graph.nodes[visit.node].fork.children)]
-        wanted = [math.ceil(len(visit.paths) / _CANDIDATES) for visit in visits]
+        together: dict[tuple[int, object], list[Visit]] = defaultdict(list)
+        for visit in walked:  # nodes with the same children share each solve, and so their points
+            if len(children := graph.nodes[visit.node].fork.children):
+                kin = visit.node if self._model.learning else np.sort(children).tobytes()
+                together[visit.step, kin].append(visit)
+        visits = list(together.values())
+        wanted = [math.ceil(sum(len(v.paths) for v in group) / _CANDIDATES) for group in visits]
         began, asked, taken, left = time.perf_counter(), 0, 0, sum(wanted)
         while visits:
-            visit, quota, now = visits.pop(), wanted.pop(), time.perf_counter()
+            group, quota, now = visits.pop(), wanted.pop(), time.perf_counter()
             pace = (deadline - now) * asked / ((now - began) * left) if asked else 1.0
             left, quota = left - quota, math.ceil(quota * min(max(pace, 1e-9), 1))
             asked += quota
-            for trial in self._rounds(visit, quota, rng):
+            for trial in self._rounds(group, quota, rng):
                 taken += len(trial.states)
                 yield trial
         self.crowded = taken > asked / 3
@@ -66,21 +71,24 @@ class SampledPaths:
             )
         return self._model.decide(number, here, preferred=preferred, workers=self._workers)
 
-    def _rounds(self, visit: Visit, quota: int, rng: np.random.Generator) -> Iterator[Trial]:
+    def _rounds(self, visits: list[Visit], quota: int, rng: np.random.Generator) -> Iterator[Trial]:
         from sdpgym_agents.sddp.spreading import spread  # loads numba
 
-        rounds = max(min(quota // _LEAST_IN_A_ROUND, _ROUNDS), 1)
-        size = visit.here.states.shape[1]
-        cuts = self._model.pools[visit.node][0].cuts
-        points = np.zeros((0, size + visit.here.beliefs.shape[1]))
+        node, everyone, outgoing = visits[0].node, visits[0].here, visits[0].outgoing
+        if len(visits) > 1:
+            everyone = Situations(*map(np.concatenate, zip(*(v.here for v in visits), strict=True)))
+            outgoing = np.concatenate([visit.outgoing for visit in visits])
+        # A round costs a call for each node, so with many nodes it must hold more points.
+        rounds = max(min(quota // max(_LEAST_IN_A_ROUND, len(visits)), _ROUNDS), 1)
+        size, cuts = outgoing.shape[1], self._model.pools[node][0].cuts
+        points = np.zeros((0, size + everyone.beliefs.shape[1]))
         for turn in range(rounds):
-            here = visit.here.some(slice(turn, None, rounds))
-            states: Array = visit.outgoing[::rounds]
-            if turn:
-                states = self._decide(rng, visit.node, here).outputs[:, :size]
+            here, states = everyone.some(slice(turn, None, rounds)), outgoing[turn::rounds]
+            for number, rows in by_node(here.nodes) if turn else ():
+                states[rows] = self._decide(rng, number, here.some(rows)).outputs[:, :size]
             candidates = np.concatenate([states, here.beliefs], axis=1)
             luck = rng.random((quota + turn) // rounds)
             chosen = candidates[spread(candidates, points, size, *cuts()[:2], luck)]
             points = np.concatenate([points, chosen])
             if len(chosen):
-                yield Trial(visit.node, chosen[:, :size].copy(), chosen[:, size:].copy())
+                yield Trial(node, chosen[:, :size].copy(), chosen[:, size:].copy())

@@ -51,7 +51,9 @@ def reachable_bounds(graph: PolicyGraph, backend: Backend) -> Array:
             sign = 1.0 - 2 * side
             objective = Terms.diagonal(node.template.outgoing[state], coefficients=sign)
             program = replace(node.template.program, objective=objective)
-            least = _least(graph, node, program, boxes[number], backend).min()
+            least = _least(
+                graph, node, _with_free_state(program, boxes[number], backend), boxes[number]
+            ).min()
             box[side, state] = sign * (least - _MARGIN * (1 + abs(least)))
         _widen(boxes, node.fork.children, box)
     return boxes
@@ -99,26 +101,32 @@ def _least_totals(graph: PolicyGraph, least: Array) -> Array:
 def _least_costs(graph: PolicyGraph, boxes: Array, backend: Backend) -> Array:
     """Shape (nodes, models): the least expected cost of each stage."""
     known: dict[object, Array] = {}
+    solvers: dict[object, Solver] = {}
     costs = []
     for node, box in zip(graph.nodes, boxes, strict=True):
         key = node.template, node.outcomes.tobytes(), box.tobytes()
         if key not in known:
-            known[key] = _least(graph, node, node.template.program, box, backend)
+            if key[::2] not in solvers:
+                solvers[key[::2]] = _with_free_state(node.template.program, box, backend)
+            known[key] = _least(graph, node, solvers[key[::2]], box)
         finite = np.isfinite(known[key]).all()
         costs.append(node.odds @ known[key] if finite else np.full(len(node.odds), -np.inf))
     return np.array(costs)
 
 
-def _least(graph: PolicyGraph, node: Node, program: Program, box: Array, backend: Backend) -> Array:
+def _with_free_state(program: Program, box: Array, backend: Backend) -> Solver:
+    return Solver(program.relaxed().with_free_state(*box)[0], backend)
+
+
+def _least(graph: PolicyGraph, node: Node, solver: Solver, box: Array) -> Array:
     """For each outcome, the least objective over options and incoming states, without integers."""
-    solver = Solver(program.relaxed().with_free_state(*box)[0], backend)
     found = solver.solve(_every_case(node, graph.initial), outputs=False)
     values = np.where(found.status == Status.SOLVED, found.values, -np.inf)
     values[found.status == Status.INFEASIBLE] = np.inf
     values = values.reshape(-1, len(node.outcomes)).min(axis=0)
     if (values == np.inf).any():  # infeasible for every state, so this raises with one of them
         cases = _every_case(node, graph.initial.clip(*box)).some(values.argmax(keepdims=True))
-        graph.solve(node, Solver(program.relaxed(), backend), cases)
+        graph.solve(node, Solver(node.template.program.relaxed()), cases)
     return np.where(values == np.inf, -np.inf, values)
 
 

@@ -17,7 +17,8 @@ from sdpgym.evaluation.episodes import Episodes
 from sdpgym.evaluation.statistics import interval
 from sdpgym.lp.solver import Backend
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, not_a_graph
 from sdpgym_agents.sddp.agent import SDDP, Threads
@@ -30,7 +31,7 @@ from sdpgym_agents.sddp.training import Trainer
 from sdpgym_agents.sddp.workers import Workers
 
 CutKind: TypeAlias = Literal["benders", "strengthened", "lagrangian"]
-_ROUNDS = {"strengthened": 1, "lagrangian": 100}
+_ROUNDS = {"strengthened": 1, "lagrangian": 40}
 _CLOSED = 1e-6
 _EPISODES_AT_A_TIME = 25
 
@@ -67,6 +68,7 @@ class PolicyGraphSDDP(SDDP):
         seed: Seed = 0,
         threads: Threads = 1,
         risk: Any = "mean",
+        discretisation: Any = None,
         relaxation: Literal["lagrangian", "adaptive"] = "lagrangian",
         integer_cuts: CutKind | Annotated[Sequence[CutKind], Field(min_length=1)] = (
             "benders",
@@ -94,6 +96,7 @@ class PolicyGraphSDDP(SDDP):
             seed=seed,
             threads=threads,
             risk=risk,
+            discretisation=discretisation,
             selection=selection,
             paths=paths,
             backend=backend,
@@ -121,13 +124,9 @@ class PolicyGraphSDDP(SDDP):
         )
 
     def _decide(self, number: int, here: Situations) -> Decisions:
-        if self._binary is None:
-            return super()._decide(number, here)
-        digits = self._binary.digits(here.states)
-        decisions = super()._decide(number, here._replace(states=digits))
-        # The caller finds the action after as many outputs as the true graph has states.
-        outputs = np.hstack([here.states, decisions.outputs[:, digits.shape[1] :]])
-        return decisions._replace(outputs=outputs)
+        if self._binary:
+            here = here._replace(states=self._binary.digits(here.states))
+        return super()._decide(number, here)
 
     @cached_property
     def _boxes(self) -> Array:
@@ -157,7 +156,8 @@ class PolicyGraphSDDP(SDDP):
 
         return value
 
-    def _check_boxes(self) -> None:
+    def _prepare(self) -> None:
+        super()._prepare()
         graph = self._training.graph
         for number, state in np.argwhere(np.isinf(self._boxes).any(axis=1)):
             if any(self._cut_kind(number, turn) in _ROUNDS for turn in range(len(self._schedule))):
@@ -168,10 +168,9 @@ class PolicyGraphSDDP(SDDP):
                 )
 
     def _learn(self, run: Run) -> Result:
-        self._check_boxes()
         result = super()._learn(run)
         if result.risk_adjusted:
-            return replace(result, note=f"{result.note} The relaxation may leave a gap to it.")
+            return result.noting("The relaxation may leave a gap to it.")
         if result.stopped_by == "interrupt":
             return result
         try:
@@ -196,4 +195,6 @@ class PolicyGraphSDDP(SDDP):
             f"Not converged: the policy is worth {sign * cost:,.6g} ± {ci:.2g}, {gap:.2%} from the "
             "bound. The relaxation may leave a gap that no training closes."
         )
-        return replace(result, gap=gap, note=note if gap > _CLOSED else None)
+        if gap <= _CLOSED:
+            note = f"No gap showed in {len(costs)} episodes, though a rare outcome could hide one."
+        return replace(result.noting(note), gap=gap)

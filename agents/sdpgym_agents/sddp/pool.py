@@ -5,8 +5,6 @@ import numpy as np
 from sdpgym.lp.program import Cuts
 from sdpgym.model.columns import Array
 
-_MOST_POINTS = 8192
-
 
 class Pool:
     """Cuts in one or more groups, and the trial points at which they were made.
@@ -15,7 +13,10 @@ class Pool:
     dominance; de Matos, Philpott and Finardi, 2015). Only the latest points are remembered.
     """
 
-    def __init__(self, states: int, linked: int, groups: int, select: bool) -> None:
+    def __init__(
+        self, states: int, linked: int, groups: int, select: bool, most_points: int
+    ) -> None:
+        self._most_points = most_points
         self.floor = 0.0
         self._states, self._select = states, select
         self._planes = np.zeros((groups, linked + 1, 0))
@@ -55,16 +56,16 @@ class Pool:
         needed = int(self._counts.max()) + more
         if needed > self._planes.shape[2]:
             self._planes = _widened(self._planes, needed + needed // 4)
-        needed = min(int(self._seen[0]) + more, _MOST_POINTS)
+        needed = min(int(self._seen[0]) + more, self._most_points)
         if needed > self._points.shape[1]:
-            room = min(2 * needed, _MOST_POINTS)
+            room = min(2 * needed, self._most_points)
             self._points, self._tops, self._best = (
                 _widened(array, room) for array in (self._points, self._tops, self._best)
             )
 
     def export(self) -> dict[str, Array]:
         """All that `restore` needs."""
-        held = min(int(self._seen[0]), _MOST_POINTS)
+        held = min(int(self._seen[0]), self._most_points)
         return {
             "planes": self._planes[:, :, : self._counts.max()],
             "counts": self._counts,
@@ -77,7 +78,7 @@ class Pool:
     def restore(self, arrays: dict[str, Array]) -> None:
         """The inverse of `export`. Compiled code trusts these arrays, so they are checked here."""
         planes, counts, best = arrays["planes"], arrays["counts"], arrays["best"]
-        held = min(int(arrays["seen"].item()), _MOST_POINTS)
+        held = min(int(arrays["seen"].item()), self._most_points)
         shapes = [arrays[name].shape for name in ("counts", "points", "tops", "best")]
         groups, linked = len(self._counts), len(self._points)
         if not (

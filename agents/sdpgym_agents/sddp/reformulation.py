@@ -18,8 +18,12 @@ def relaxed_after(graph: PolicyGraph, stage: int) -> PolicyGraph:
     """The graph without integrality at the nodes that no episode reaches by this stage."""
     early = first_steps(graph.nodes, graph.root) <= stage
     relaxed = {t: replace(t, program=t.program.relaxed()) for t in graph.templates}
-    templates = [n.template if early[k] else relaxed[n.template] for k, n in enumerate(graph.nodes)]
-    return graph.reformulated(templates, graph.states.names, graph.initial)
+    return graph.with_nodes(
+        [
+            n if early[k] else replace(n, template=relaxed[n.template])
+            for k, n in enumerate(graph.nodes)
+        ]
+    )
 
 
 class Binary:
@@ -55,7 +59,8 @@ class Binary:
             f"{graph.states.names[s]}_bit{k}"
             for s, k in zip(self._owners, self._powers, strict=True)
         ]
-        self.graph = graph.reformulated([changed[n.template] for n in graph.nodes], names, initial)
+        nodes = [replace(node, template=changed[node.template]) for node in graph.nodes]
+        self.graph = graph.with_nodes(nodes, (names, initial))
 
     def digits(self, states: Array) -> Array:
         """The binary form of states, each rounded to its grid."""

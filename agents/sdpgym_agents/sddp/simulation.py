@@ -11,8 +11,9 @@ from sdpgym.errors import unknown
 from sdpgym.lp.program import Program
 from sdpgym.lp.terms import Terms
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.chance import Situations
 from sdpgym.model.graph.controls import tie_broken
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.process import PolicyGraph
 from sdpgym_agents.graphs import Decisions, Visit, episode_noise, walk
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.expectation import Expectation, exactly

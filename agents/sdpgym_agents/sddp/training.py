@@ -31,9 +31,14 @@ class Trainer:
         self.floored = False
         """Whether the last pass met a floor, which then shapes the policy."""
         # Nodes with the same children, as a Markov stage has, all learn from each solve of those.
-        self._kin: dict[bytes, list[int]] = defaultdict(list)
+        kin: dict[bytes, dict[tuple[int, int], Array]] = defaultdict(dict)
         for number, node in enumerate(model.graph.nodes):
-            self._kin[np.sort(node.fork.children).tobytes()].append(number)
+            order = node.fork.children.argsort()
+            for option in np.flatnonzero(node.fork.odds.any(axis=(1, 2))).tolist():
+                kin[node.fork.children[order].tobytes()][number, option] = node.fork.odds[
+                    option, 0, order
+                ]
+        self._kin = {key: ([*edges], np.array([*edges.values()])) for key, edges in kin.items()}
 
     def bound(self) -> float:
         """A lower bound on the optimal cost."""
@@ -57,23 +62,24 @@ class Trainer:
         return gain
 
     def _refine(self, trial: Trial, value: Valuation) -> float:
-        nodes, states, neutral = self._model.graph.nodes, trial.states, self._aversion.neutral
+        nodes, states = self._model.graph.nodes, trial.states
         children = np.sort(nodes[trial.node].fork.children)
         found = {
             c: self._expectation.child(c, states, trial.beliefs, value) for c in children.tolist()
         }
-        planes = {child: self._planes(states, ahead) for child, ahead in found.items() if neutral}
-        gain = 0.0
-        for number in self._kin[children.tobytes()]:
-            fork = nodes[number].fork
-            for option in np.flatnonzero(fork.odds.any(axis=(1, 2))).tolist():
-                if neutral:
-                    edges = zip(fork.odds[option, 0], fork.children, strict=True)
-                    parts = [edge * planes[child] for edge, child in edges]
-                else:
-                    parts = [self._averse(states, fork, option, found)]
-                gain = max(gain, self._add(number, option, states, parts))
-        return gain
+        owners, edges = self._kin[children.tobytes()]
+        cuts: Iterable[Array]
+        if not self._aversion.neutral:
+            cuts = (
+                self._averse(states, nodes[number].fork, option, found) for number, option in owners
+            )
+        elif self._model.multiple:
+            planes = [self._planes(states, ahead) for ahead in found.values()]
+            cuts = (np.concatenate([*map(np.multiply, row, planes)], axis=1) for row in edges)
+        else:
+            shares = np.array([self._planes(states, ahead) for ahead in found.values()])
+            cuts = (edges @ shares.reshape(len(shares), -1)).reshape(-1, *shares.shape[1:])
+        return max(self._add(*owner, states, cut) for owner, cut in zip(owners, cuts, strict=True))
 
     def _averse(self, states: Array, fork: Fork, option: int, found: dict[int, Ahead]) -> Array:
         """The cuts under a risk measure, which weighs all children's outcomes together."""
@@ -98,7 +104,7 @@ class Trainer:
             cut = np.sum([self._planes(trial.states, ahead) for _, ahead in found], axis=0)
             cut = np.concatenate([cut[..., :-1], -trial.beliefs[:, None], cut[..., -1:]], axis=2)
             points = np.hstack([trial.states, trial.beliefs])
-            gain = max(gain, self._add(trial.node, option, points, [cut]))
+            gain = max(gain, self._add(trial.node, option, points, cut))
         return gain
 
     def _planes(self, states: Array, ahead: Ahead) -> Array:
@@ -110,9 +116,8 @@ class Trainer:
             values, slopes = np.vecdot(odds, ahead.values)[:, None], odds[:, None] @ ahead.slopes
         return np.concatenate([slopes, values[..., None] - slopes @ states[..., None]], axis=2)
 
-    def _add(self, number: int, option: int, points: Array, parts: list[Array]) -> float:
-        model, pool = self._model, self._model.pools[number][option]
-        planes = np.concatenate(parts, axis=1) if model.multiple else sum(parts[1:], parts[0])
-        gain, floored = pool.add(points, planes, model.graph.cost_unit)
+    def _add(self, number: int, option: int, points: Array, planes: Array) -> float:
+        model = self._model
+        gain, floored = model.pools[number][option].add(points, planes, model.graph.cost_unit)
         self.floored |= floored
         return gain

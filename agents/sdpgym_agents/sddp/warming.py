@@ -18,7 +18,7 @@ def warm_up(backend: Backend) -> None:
 
     graph = PolicyGraph(lambda stage, _: stage.variable("x"), Graph.linear(1))
     Solver(graph.templates[0].program, backend)
-    points, pool = np.zeros((2, 2)), Pool(2, 2, 1, True)
+    points, pool = np.zeros((2, 2)), Pool(2, 2, 1, True, 2)
     pool.add(points, np.ones((2, 1, 3)), 0.0)
     spread(points, points, 2, *pool.cuts()[:2], np.zeros(1))
     snake(tour(points), tour(points))

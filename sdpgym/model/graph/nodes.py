@@ -10,10 +10,11 @@ import numpy as np
 
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.lp.program import Program
-from sdpgym.lp.terms import Array, Terms
+from sdpgym.lp.terms import FIXED, ONE, Array, Terms
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.stage import FIRST_INDICATOR, Draft, Layout, Shared, Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
+from sdpgym.model.processes import Sampled
 
 END = -1
 """The node of an episode that has stopped."""
@@ -36,6 +37,8 @@ class Template:
     variables: dict[str, Expression]
     options: tuple[str, ...]
     digest: str
+    extremes: Array
+    """The largest size of each parameter, at any of its nodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,18 @@ class Node:
     """Shape (models, outcomes)."""
     fork: Fork
     randoms: tuple[str, ...]
+    samplers: tuple[tuple[Array, Sampled], ...]
+    """Continuous noise, with its places among the random values."""
+    unlisted: tuple[int, ...]
+    """The places of all continuous values, for which `outcomes` holds only a typical one."""
+
+    def draw(self, randoms: Array, uniforms: Array) -> None:
+        """Write the continuous noise into rows of random values."""
+        for slots, noise in self.samplers:
+            randoms[:, slots], uniforms = (
+                noise(uniforms[:, : noise.draws]),
+                uniforms[:, noise.draws :],
+            )
 
     @cached_property
     def thresholds(self) -> Array:
@@ -95,7 +110,11 @@ class Node:
         outcomes = self.outcomes if varying else self.outcomes[:1]
         cases = np.vstack([self.parameters(outcomes, option) for option in options])
         lows, highs = ([bound.at(case) for case in cases] for bound in (program.low, program.high))
-        return np.min(lows, axis=0), np.max(highs, axis=0)
+        low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+        if self.unlisted:
+            low[program.low.rows[np.isin(program.low.parameters, self.unlisted)]] = -np.inf
+            high[program.high.rows[np.isin(program.high.parameters, self.unlisted)]] = np.inf
+        return low, high
 
     @cached_property
     def state_bounds(self) -> Array:
@@ -176,7 +195,18 @@ class Compiler:
         mean, size = outcomes.mean(axis=0), abs(outcomes).mean(axis=0)
         template = self._template(draft, np.where(abs(mean) < size / 10, size, mean))
         template = self._templates.setdefault(template.digest, template)
-        return Node(label, template, outcomes, draft.odds, fork, (*draft.randoms,))
+        extremes = template.extremes[: len(mean)]
+        np.maximum(extremes, abs(outcomes).max(axis=0), out=extremes)
+        unlisted = [slot for slots, _ in draft.samplers for slot in slots.tolist()]
+        if followed := self.shared.followed:
+            unlisted += followed.slots.tolist()
+            in_line = fork.children.tolist() in ([], [self._numbers[label] + 1])
+            if not (draft.follows and in_line and len(self.root.children) == 1):
+                raise SdpgymError(
+                    f"A process needs a linear graph whose nodes all declare it. See {label!r}."
+                )
+        extras = (*draft.randoms,), (*draft.samplers,), (*unlisted,)
+        return Node(label, template, outcomes, draft.odds, fork, *extras)
 
     def _template(self, draft: Draft, typical: Array) -> Template:
         def joined(parts: Sequence[Terms]) -> Terms:
@@ -217,9 +247,16 @@ class Compiler:
             ),
         )
         avoided = joined(draft.avoided).total()
-        digest = _digest(program, avoided, [*draft.variables, *draft.options])
+        # Scaling follows the typical case, so nodes whose figures differ widely do not share.
+        factors = [t.parameters[t.symbols != ONE] for t in (program.objective, program.constraints)]
+        sizes = abs(program.parameters[np.setdiff1d(np.concatenate(factors), [FIXED])])
+        magnitudes = (np.log2(sizes + 1e-300) // 8).tolist()
+        digest = _digest(
+            program, avoided, [*draft.variables, *draft.options, *map(str, magnitudes)]
+        )
+        extremes = np.append(0 * typical, np.ones(len(draft.options)))
         return Template(
-            program, outgoing, acting, avoided, draft.variables, (*draft.options,), digest
+            program, outgoing, acting, avoided, draft.variables, (*draft.options,), digest, extremes
         )
 
 

@@ -1,26 +1,25 @@
 """A policy graph as a problem that an env can run."""
 
-import copy
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sdpgym.checking import check
+from sdpgym.checking import check, check_function
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.lp.program import Cases, Cuts, Solutions, Status
 from sdpgym.lp.scaling import typical_cost
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import whole
-from sdpgym.model.graph.controls import ROUNDING, Controls
+from sdpgym.model.graph.chance import Chances, Situations, by_node
+from sdpgym.model.graph.controls import ROUNDING, Controls, roundest
 from sdpgym.model.graph.failure import StageError, listing
 from sdpgym.model.graph.horizon import criterion_of
-from sdpgym.model.graph.nodes import END, Compiler, Fork, Node, Template
-from sdpgym.model.graph.stage import Layout, Stage
+from sdpgym.model.graph.nodes import END, Compiler, Node, Template
+from sdpgym.model.graph.stage import Followed, Layout, Stage, numbers
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.noise import check_probabilities
 from sdpgym.model.options import Allowed
@@ -30,34 +29,8 @@ _NO_CHOICE: Any = 0
 _UNBOUNDED = 1e30  # an observation space must be finite
 
 
-class Situations(NamedTuple):
-    """A batch of episodes on arriving at a node, a row for each."""
-
-    nodes: Array
-    states: Array
-    randoms: Array
-    beliefs: Array
-    models: Array
-    """The true model, which no agent sees."""
-
-    def some(self, rows: Any) -> "Situations":
-        """Some of the rows."""
-        return Situations(*[column[rows] for column in self])
-
-
 class _Alone(Situations):
     """A single env's episode, as a batch of one."""
-
-
-def by_node(nodes: Array) -> Iterator[tuple[int, Any]]:
-    """Each node that a batch is at, short of END, and its rows."""
-    first = int(nodes[0]) if len(nodes) else END
-    if len(nodes) <= 1 or (nodes == first).all():
-        if first != END:
-            yield first, slice(None)
-        return
-    for number in np.unique(nodes[nodes != END]).tolist():
-        yield number, np.flatnonzero(nodes == number)
 
 
 class PolicyGraph(Problem):
@@ -74,7 +47,6 @@ class PolicyGraph(Problem):
     """
 
     _name: str | None = None
-    draws = 3
     continuous = True
 
     def __init__(
@@ -88,38 +60,68 @@ class PolicyGraph(Problem):
     ) -> None:
         if not (callable(build) and isinstance(graph, Graph)):
             raise SdpgymError("PolicyGraph takes build(stage, node), and then an sdpgym.Graph.")
+        check_function("build", build, "stage, node")
         self.sense = check("sense", sense, Sense)
         self._name = name
         prior = check("models", models or {None: 1.0}, dict[Hashable, float])
         self.models, self.prior = [*prior], check_probabilities(prior.values(), " of the models")
         built = Compiler(build, graph, self.models, "cost" if sense == "min" else "profit")
-        self.nodes, self.root, self.parts = built.nodes, built.root, built.parts
+        self.root, self.parts = built.root, built.parts
         self.initial, self.states, self.randoms = (
             built.initial,
             built.shared.states,
             built.shared.randoms,
         )
+        self._adopt(built.nodes, built.shared.followed)
         self.criterion, self.stops_at_random = criterion_of(self.nodes, self.root)
         self.controls = Controls(built.actions.names, self.nodes)
         self.actions = self.controls.variables
-        self.templates = list(dict.fromkeys(node.template for node in self.nodes))
-        self._carriers: dict[Template, Solver] = {}
 
     @property
     def name(self) -> str:
         return self._name or super().name
 
-    def reformulated(
-        self, templates: Sequence[Template], states: Sequence[str], initial: Array
+    @property
+    def draws(self) -> int:
+        return self.chances.draws
+
+    def with_nodes(
+        self,
+        nodes: Sequence[Node],
+        states: tuple[Sequence[str], Array] | None = None,
+        randoms: Layout | None = None,
     ) -> "PolicyGraph":
-        """For a solver: the same nodes and edges, with other stage programs and states."""
-        other = copy.copy(self)
-        other.nodes = [replace(n, template=t) for n, t in zip(self.nodes, templates, strict=True)]
-        other.templates, other.initial = list(dict.fromkeys(templates)), initial
-        other.states = Layout()
-        other.states.names = list(states)
-        vars(other).pop("state_bounds", None)
+        """Another form of the graph, with listed outcomes, the same root and the same actions.
+
+        `states` gives the names and initial values, if those change.
+        """
+        other = PolicyGraph.__new__(PolicyGraph)
+        kept = (
+            "sense",
+            "models",
+            "prior",
+            "root",
+            "parts",
+            "criterion",
+            "stops_at_random",
+            "controls",
+            "actions",
+            "states",
+            "initial",
+        )
+        vars(other).update({name: getattr(self, name) for name in kept}, _name=self.name)
+        other.randoms = randoms or self.randoms
+        if states:
+            other.states, other.initial = Layout(), states[1]
+            other.states.names = list(states[0])
+        other._adopt(nodes, None)
         return other
+
+    def _adopt(self, nodes: Sequence[Node], followed: Followed | None) -> None:
+        self.nodes = list(nodes)
+        self.chances = Chances(self.nodes, self.root, self.initial, self.prior, followed)
+        self.templates = list(dict.fromkeys(node.template for node in nodes))
+        self._carriers: dict[Template, Solver] = {}
 
     def number(self, label: Any) -> int:
         """The position of a node among `nodes`."""
@@ -130,7 +132,7 @@ class PolicyGraph(Problem):
 
     def encode_action(self, amounts: Any, option: str | None = None) -> Array:
         """The env's action that asks for amounts in the model's units, and for an option."""
-        given = np.atleast_1d(np.asarray(amounts, float))
+        given = np.atleast_1d(numbers("The amounts", amounts))
         if given.shape[-1] != self.controls.size:
             names = [part.name for part in self.actions[: self.controls.size]]
             raise SdpgymError(
@@ -145,13 +147,16 @@ class PolicyGraph(Problem):
 
     def decode_action(self, action: Any) -> Array:
         """The amounts that an env's action asks for, in the model's units."""
-        return self.controls.decode(np.asarray(action, float).clip(-1, 1))
+        given = np.atleast_1d(numbers("An action", action))
+        if given.shape[-1] != len(self.actions):
+            raise SdpgymError(f"An action of {self.name} has {len(self.actions)} entries.")
+        return self.controls.decode(given.clip(-1, 1))
 
     @cached_property
     def cost_unit(self) -> float:
         """The size of a typical cost, by which all nodes are scaled alike."""
         costs = [cost for t in self.templates if (cost := typical_cost(t.program))]
-        return float(np.sort(costs)[len(costs) // 2]) if costs else 1.0
+        return float(np.sort(costs)[(len(costs) - 1) // 2]) if costs else 1.0
 
     @cached_property
     def state_bounds(self) -> Array:
@@ -171,11 +176,14 @@ class PolicyGraph(Problem):
     @cached_property
     def features(self) -> tuple[Variable, ...]:
         outcomes = np.vstack([np.zeros(len(self.randoms.names)), *(n.outcomes for n in self.nodes)])
+        unlisted = list({slot for node in self.nodes for slot in node.unlisted})
+        extremes = np.array([outcomes.min(axis=0), outcomes.max(axis=0)])
+        extremes[:, unlisted] = [[-_UNBOUNDED], [_UNBOUNDED]]
         bounds = self.state_bounds.clip(-_UNBOUNDED, _UNBOUNDED).tolist()
         features = (
             *self._labels,
             *map(Variable, self.states.names, *bounds),
-            *map(Variable, self.randoms.names, outcomes.min(0).tolist(), outcomes.max(0).tolist()),
+            *map(Variable, self.randoms.names, *extremes.tolist()),
             *(Variable(f"belief_{model}", 0, 1) for model in self.models if len(self.models) > 1),
         )
         return features or (Variable("node", END, 0),)
@@ -199,7 +207,7 @@ class PolicyGraph(Problem):
         return [*accumulate([len(self._labels), len(self.initial), len(self.randoms.names)])]
 
     def read(self, observations: Array) -> Situations:
-        """The situations behind observations, with float32's rounding kept within the bounds."""
+        """The situations behind observations, with float32's rounding undone as far as can be."""
         count, labels = len(observations), self._labels
         where, states, randoms, beliefs = np.split(observations.astype(float), self._places, axis=1)
         nodes = whole(where, labels)[-1] if labels else np.zeros(count, int)
@@ -209,55 +217,21 @@ class PolicyGraph(Problem):
             raise SdpgymError("The observation's belief rules out every model, or is negative.")
         beliefs = beliefs / beliefs.sum(axis=1, keepdims=True)
         nodes = np.where(nodes < len(self.nodes), nodes, END)
-        return Situations(nodes, states.clip(*self.state_bounds), randoms, beliefs, 0 * nodes)
+        states = roundest(states, abs(states) * 2.0**-24).clip(*self.state_bounds)
+        listed = self._listed_values[
+            self._listed_values[:-1].astype(np.float32).searchsorted(randoms)
+        ]
+        randoms = np.where(listed.astype(np.float32) == randoms, listed, randoms)
+        return Situations(nodes, states, randoms, beliefs, 0 * nodes)
 
-    def begin(self, noise: Array) -> Situations:
-        """The first situations, from uniform numbers with shape (3, episodes)."""
-        count = noise.shape[1]
-        models = self.prior.cumsum()[:-1].searchsorted(noise[2])
-        states, beliefs = np.tile(self.initial, (count, 1)), np.tile(self.prior, (count, 1))
-        return self.advance(self.root, 0, states, beliefs, models, noise, False)
-
-    def advance(
-        self,
-        fork: Fork,
-        options: Any,
-        states: Array,
-        beliefs: Array,
-        models: Array,
-        noise: Array,
-        may_stop: bool,
-    ) -> Situations:
-        """Draw each episode's child and its outcome, and update the beliefs by Bayes' rule."""
-        learning = len(self.models) > 1
-        if not (fork.only is None or fork.only == END or may_stop):  # the usual case, kept quick
-            child = self.nodes[fork.only]
-            nodes = np.empty(len(states), int)
-            nodes.fill(fork.only)
-            randoms = child.outcomes.take(child.thresholds[0].searchsorted(noise[1]), 0)
-            return Situations(nodes, states, randoms, beliefs, models)
-        cumulative = fork.cumulative[options, models]
-        level = noise[0] if may_stop else noise[0] * fork.odds[options, models].sum(axis=1)
-        ways = (cumulative <= level[:, None]).sum(axis=1)
-        nodes = fork.targets[ways]
-        randoms = np.zeros((len(states), len(self.randoms.names)))
-        beliefs = beliefs.copy() if learning else beliefs
-        for number, rows in by_node(nodes):
-            child = self.nodes[number]
-            if learning:
-                drawn = (child.thresholds[models[rows]] < noise[1, rows, None]).sum(axis=1)
-                chosen = np.broadcast_to(options, len(states))[rows]
-                joint = beliefs[rows] * fork.odds[chosen, :, ways[rows]] * child.odds[:, drawn].T
-                beliefs[rows] = joint / joint.sum(axis=1, keepdims=True)
-            else:
-                drawn = child.thresholds[0].searchsorted(noise[1, rows])
-            randoms[rows] = child.outcomes.take(drawn, 0)
-        return Situations(nodes, states, randoms, beliefs, models)
+    @cached_property
+    def _listed_values(self) -> Array:
+        return np.unique(np.concatenate([[0.0], *(node.outcomes.ravel() for node in self.nodes)]))
 
     def start(self, noise: Columns) -> Columns:
         if isinstance(noise, np.ndarray):
-            return self.begin(noise)
-        return _Alone(*self.begin(np.array(noise)[:, None]))
+            return self.chances.begin(noise)
+        return _Alone(*self.chances.begin(np.array(noise)[:, None]))
 
     def step(
         self, period: int, state: Columns, action: Columns, noise: Columns, options: Allowed = ()
@@ -296,14 +270,8 @@ class PolicyGraph(Problem):
             )
         else:
             outputs = self._carry_out(node, here, request).outputs
-        after = self.advance(
-            node.fork,
-            chosen,
-            outputs[:, :size],
-            here.beliefs,
-            here.models,
-            noise,
-            self.stops_at_random,
+        after = self.chances.advance(
+            node.fork, chosen, here, outputs[:, :size], noise, self.stops_at_random
         )
         return after, outputs[:, size + controls.size :]
 
@@ -368,7 +336,7 @@ class PolicyGraph(Problem):
     def identity(self) -> dict[str, Any]:
         forks = [self.root, *(node.fork for node in self.nodes)]
         programs = [template.program for template in self.templates]
-        return {
+        facts: dict[str, Any] = {
             "start": [self.initial, self.prior],
             "edges": [[fork.children, fork.odds] for fork in forks],
             "nodes": [[self.templates.index(n.template), n.outcomes, n.odds] for n in self.nodes],
@@ -381,3 +349,10 @@ class PolicyGraph(Problem):
                 for p in programs
             ],
         }
+        if not self.chances.finite:  # a sampler is known by what it makes of fixed numbers
+            noise = (np.arange(1, 1 + 4 * self.draws) * 0.618034 % 1).reshape(self.draws, 4)
+            here, facts["sampled"] = self.chances.begin(noise), []
+            for node in self.nodes:
+                facts["sampled"].append(here.randoms)
+                here = self.chances.advance(node.fork, 0, here, here.states, noise, False)
+        return facts

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdpgym.checking import Count, check
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
 from sdpgym.model.graph.expressions import Constraint, Expression, State, common_shape, entry_names
 from sdpgym.model.graph.topology import Children, for_each_model
-from sdpgym.model.noise import Distribution, check_probabilities, is_scipy
+from sdpgym.model.noise import Distribution, check_probabilities, is_continuous, is_scipy
+from sdpgym.model.processes import MarkovProcess, Sampled
 
 FIRST_INDICATOR = 2**40
 """Options' indicators are numbered from here until the count of random values is known."""
@@ -35,6 +37,13 @@ class Layout:
         return np.asarray(self.blocks[name])
 
 
+class Followed(NamedTuple):
+    """A graph's Markov process, and where its state stands among the random values."""
+
+    slots: Array
+    process: MarkovProcess
+
+
 @dataclass
 class Shared:
     """What the nodes of one graph have in common."""
@@ -43,6 +52,7 @@ class Shared:
     states: Layout = field(default_factory=Layout)
     randoms: Layout = field(default_factory=Layout)
     initial: dict[str, Array] = field(default_factory=dict)
+    followed: Followed | None = None
 
 
 @dataclass
@@ -54,6 +64,8 @@ class Draft:
     odds: Array
     """Shape (models, outcomes)."""
     randoms: list[str] = field(default_factory=list)
+    samplers: list[tuple[Array, Sampled]] = field(default_factory=list)
+    follows: bool = False
     random_slots: list[int] = field(default_factory=list)
     variables: dict[str, Expression] = field(default_factory=dict)
     states: list[str] = field(default_factory=list)
@@ -92,8 +104,8 @@ class Stage:
         self._claim(name)
         bounds = [Expression.of(-np.inf if low is None else low)]
         bounds.append(Expression.of(np.inf if high is None else high))
-        full = common_shape(shape, *(bound.shape for bound in bounds))  # type: ignore[arg-type]
-        lows, highs = (bound.broadcast(full) for bound in bounds)
+        full = common_shape(_shape(shape), *(bound.shape for bound in bounds))
+        lows, highs = (_with_infinities(bound.broadcast(full)) for bound in bounds)
         if (lows.symbols != ONE).any() or (highs.symbols != ONE).any():
             raise SdpgymError(f"A bound of {name} holds a variable. State it with require().")
         if (lows.parameters == FIXED).all() and (highs.parameters == FIXED).all():
@@ -119,8 +131,8 @@ class Stage:
         integer: bool = False,
     ) -> State:
         """A state, which every node must declare. The bounds apply to its outgoing value."""
-        start = _numbers(f"The initial value of {name}", initial)
-        full = common_shape(shape, start.shape)  # type: ignore[arg-type]
+        start = numbers(f"The initial value of {name}", initial)
+        full = common_shape(_shape(shape), start.shape)
         outgoing = self.variable(name, low=low, high=high, shape=full, integer=integer)
         start = np.broadcast_to(start, outgoing.shape)
         places = self._shared.states.place(name, outgoing.shape)
@@ -132,24 +144,50 @@ class Stage:
     def random(self, name: str, outcomes: Any, probabilities: Any = None) -> Expression:
         """A random value, independent of the node's others.
 
-        `outcomes` is `{value: probability}`, a discrete scipy distribution, or an array whose
+        `outcomes` is `{value: probability}`, a scipy distribution, a `Sampled`, or an array whose
+
         first axis lists the outcomes, which are equally likely without `probabilities`. Values
         that move together go into one array.
         """
         self._claim(name)
-        if isinstance(outcomes, Mapping | Distribution) or is_scipy(outcomes):
-            if probabilities is not None:
-                raise SdpgymError(f"{name} is given a distribution and probabilities too.")
+        is_law = isinstance(outcomes, Mapping | Distribution | Sampled) or is_scipy(outcomes)
+        if is_law and probabilities is not None:
+            raise SdpgymError(f"{name} is given a distribution and probabilities too.")
+        if is_scipy(outcomes) and is_continuous(outcomes):
+            outcomes = Sampled.of(outcomes)
+        if isinstance(outcomes, Sampled):
+            typical = outcomes(np.full((1, outcomes.draws), 0.75)).reshape(1, *outcomes.shape)
+            value = self._listed(name, typical)
+            self._draft.samplers.append((value.terms.parameters, outcomes))
+            return value
+        if is_law:
             law = Distribution.of(outcomes)
             outcomes, probabilities = law.values, law.probabilities
-        values = _numbers(f"The outcomes of {name}", outcomes)
+        values = numbers(f"The outcomes of {name}", outcomes)
         if not (values.ndim and len(values)):
             raise SdpgymError(
                 f"{name} needs a list of outcomes. For a certain value, give [value]."
             )
+        return self._listed(name, values, probabilities)
+
+    def process(self, name: str, process: MarkovProcess) -> Expression:
+        """The present value of a Markov process, as a vector. Every node of a line declares it."""
+        self._claim(name)
+        if not isinstance(process, MarkovProcess):
+            raise SdpgymError(f"{name} must be one of sdpgym.processes, not {process!r:.40}.")
+        value = self._listed(name, process.initial[None, : process.size])
+        memory = self._listed(f"{name}_memory", process.initial[None, process.size :])
+        slots = np.append(value.terms.parameters, memory.terms.parameters)
+        followed = self._shared.followed = self._shared.followed or Followed(slots, process)
+        if followed.process is not process or not np.array_equal(followed.slots, slots):
+            raise SdpgymError("A graph follows one process under one name. Make it outside build.")
+        self._draft.follows = True
+        return value
+
+    def _listed(self, name: str, values: Array, probabilities: Any = None) -> Expression:
         odds = self._odds(name, len(values), probabilities)
         places = self._shared.randoms.place(name, values.shape[1:])
-        self._cross(values.reshape(len(values), -1), odds)
+        self._cross(values.reshape(len(values), places.size), odds)
         self._draft.randoms.append(name)
         self._draft.random_slots += places.ravel().tolist()
         return Expression(Terms.diagonal(ONE, places), places.shape, name)
@@ -200,6 +238,7 @@ class Stage:
 
     def cost(self, amount: Any, part: str | None = None) -> None:
         """Pay the sum of an expression. `part` names it in the env's `info["costs"]`."""
+        check("part", part, str | None)
         terms = Expression.of(amount).terms.total()
         _check_finite("A cost", terms)
         self._draft.costs.setdefault(part, []).append(terms)
@@ -242,7 +281,12 @@ class Stage:
         self._names.add(name)
 
 
-def _numbers(what: str, given: Any) -> Array:
+def _shape(given: object) -> tuple[int, ...]:
+    return tuple(check("shape", given if isinstance(given, tuple) else [given], list[Count]))
+
+
+def numbers(what: str, given: Any) -> Array:
+    """What is given, as an array of finite floats."""
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):
@@ -250,6 +294,15 @@ def _numbers(what: str, given: Any) -> Array:
     if not np.isfinite(values).all():
         raise SdpgymError(f"{what} must be finite numbers, of one shape.")
     return values
+
+
+def _with_infinities(bound: Terms) -> Terms:
+    """1e20 and beyond mean no bound, as they do to most solvers."""
+    huge = abs(bound.coefficients) >= 1e20
+    return replace(
+        bound,
+        coefficients=np.where(huge, np.copysign(np.inf, bound.coefficients), bound.coefficients),
+    )
 
 
 def _check_finite(what: str, terms: Terms) -> None:

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph, Situations
+from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.process import PolicyGraph
 
 
 class GraphView(ABC):

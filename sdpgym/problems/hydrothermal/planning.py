@@ -1,7 +1,6 @@
 """The hydrothermal planning problem."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
@@ -9,7 +8,8 @@ from pydantic import Field
 
 from sdpgym.checking import Discount, NonNegative, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array
+from sdpgym.formats.files import absolute
+from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
@@ -58,24 +58,24 @@ class Hydrothermal(PolicyGraph):
         if preset and given & {"discount", "spill_cost"}:
             raise SdpgymError("preset=msppy has no discount and no spill_cost. Leave those out.")
         system = brazil(outcomes, sample_seed) if data is None else read_system(data)
-        if data is not None:  # so that a stored policy finds it from any folder
-            self.arguments = {**self.arguments, "data": str(Path(data).expanduser().absolute())}
+        self.arguments = {**self.arguments, "data": absolute(data)}
         if preset:
             system, discount, spill_cost = _as_in_msppy(system), 1.0, 0.0
 
         def build(stage: Stage, period: int) -> None:
             inflows = system.inflows[period % MONTHS] if period else system.first_inflow[None]
-            operate(stage, system, period % MONTHS, inflows, spill_cost)
+            operate(stage, system, period % MONTHS, stage.random("inflow", inflows), spill_cost)
 
         self.system = system
         super().__init__(build, Graph.linear(stages, discount))
 
 
-def operate(stage: Stage, system: System, month: int, inflows: Array, spill_cost: float) -> None:
-    """One month's stage program."""
+def operate(
+    stage: Stage, system: System, month: int, inflow: Expression, spill_cost: float
+) -> tuple[Expression, list[Expression]]:
+    """One month's stage program. Returns the energy stored, and each region's thermal output."""
     demand, regions = system.demand[month], len(system.storage)
     stored = stage.state("stored", initial=system.initial_storage, high=system.storage)
-    inflow = stage.random("inflow", inflows)
     hydro = stage.variable("hydro", high=system.hydro_capacity)
     spill = stage.variable("spill", shape=regions)
     deficit = stage.variable("deficit", high=np.outer(demand, system.deficit[:, 1]))
@@ -83,11 +83,13 @@ def operate(stage: Stage, system: System, month: int, inflows: Array, spill_cost
     stage.require(stored.outgoing == stored.incoming + inflow - hydro - spill)
 
     imports = exchange.sum(axis=0) - exchange.sum(axis=1)
+    burnt = []
     for region, fleet in enumerate(system.thermal):
         thermal = stage.variable(f"thermal_{region}", low=fleet[:, 0], high=fleet[:, 1])
         supply = hydro[region] + thermal.sum() + deficit[region].sum() + imports[region]
         stage.require(supply == demand[region])
         stage.cost(fleet[:, 2] * thermal, "thermal")
+        burnt.append(thermal.sum())
     stage.require(imports[regions:] == 0)
 
     stage.cost(system.deficit[:, 0] * deficit, "deficit")
@@ -95,6 +97,7 @@ def operate(stage: Stage, system: System, month: int, inflows: Array, spill_cost
     stage.cost(spill_cost * spill, "spill")
     stage.avoid(spill)
     stage.action(hydro)
+    return stored.outgoing, burnt
 
 
 def _as_in_msppy(system: System) -> System:

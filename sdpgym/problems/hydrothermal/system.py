@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
 from sdpgym.model.columns import Array
+from sdpgym.model.processes import PeriodicVAR
 
 MONTHS = 12
 
@@ -31,21 +33,38 @@ class System:
     """With `exchange`, from row to column, over regions and then hubs."""
     inflows: Array
     """Shape (months, outcomes, regions). A month's outcomes are equally likely."""
+    record: Array
+    """Shape (steps, regions): the inflows in order from a January, with NaN for a gap."""
+
+
+def _built_in() -> dict[str, Any]:
+    text = resources.files(__package__).joinpath("brazil.json").read_text(encoding="utf-8")
+    figures: dict[str, Any] = json.loads(text)
+    return figures
 
 
 def brazil(outcomes: int, seed: int) -> System:
     """The built-in system, with a seeded sample of each month's lognormal inflows."""
-    text = resources.files(__package__).joinpath("brazil.json").read_text(encoding="utf-8")
-    figures = json.loads(text)
-    del figures["source"]
-    thermal = [np.array(fleet) for fleet in figures.pop("thermal")]
-    arrays = {name: np.array(value, float) for name, value in figures.items()}
-    means, covariances = arrays.pop("log_inflow_mean"), arrays.pop("log_inflow_covariance")
+    figures = _built_in()
+    means, covariances = (np.array(figures[f"log_inflow_{x}"]) for x in ("mean", "covariance"))
     # RandomState, because NumPy promises that its streams never change.
     normal = np.random.RandomState(seed).standard_normal((MONTHS, outcomes, means.shape[1]))
     normal -= normal.mean(axis=1, keepdims=True)
     inflows = np.exp(means[:, None] + normal @ np.linalg.cholesky(covariances).transpose(0, 2, 1))
-    return System(thermal=thermal, inflows=inflows.round(2), **arrays)
+    names = {field.name for field in fields(System)} & figures.keys() - {"thermal"}
+    return System(
+        **{name: np.array(figures[name], float) for name in names},
+        thermal=[np.array(fleet) for fleet in figures["thermal"]],
+        inflows=inflows.round(2),
+        record=np.zeros((0, means.shape[1])),
+    )
+
+
+def brazil_process() -> PeriodicVAR:
+    """The built-in system's inflows as a process."""
+    figures = _built_in()
+    fitted = {name: figures[f"process_{name}"] for name in ("level", "gamma", "covariance")}
+    return PeriodicVAR(figures["first_inflow"], **fitted)
 
 
 def fit_lognormal(inflows: Array) -> tuple[Array, Array]:

@@ -1,0 +1,108 @@
+"""The `rolling-horizon` agent."""
+
+import numpy as np
+
+from sdpgym.agent.base import Agent
+from sdpgym.checking import PositiveCount, Seed, checked
+from sdpgym.lp.program import Cases
+from sdpgym.lp.solver import Solver
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.nodes import END
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.problem import Problem
+from sdpgym.model.processes import open_uniforms
+from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
+from sdpgym_agents.lookahead.tree import Branch, solved, unroll
+
+_SAMPLE_FOR_A_MEAN = 256
+
+
+class RollingHorizon(Agent):
+    """In each period, plan against a fan of sampled futures, and take the plan's first decision.
+
+    All its work is in `predict`: one program for each observation.
+
+    Args:
+        scenarios: The futures of the fan. They share the first decision, and no later one.
+        lookahead: How many later stages a plan covers. Nothing counts beyond them.
+        certainty_equivalent: Plan against the mean of the futures instead.
+    """
+
+    name = "rolling-horizon"
+    needs_training = False
+    problem: PolicyGraph
+
+    @checked
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        seed: Seed = 0,
+        scenarios: PositiveCount = 10,
+        lookahead: PositiveCount = 12,
+        certainty_equivalent: bool = False,
+    ) -> None:
+        super().__init__(problem, seed=seed)
+        self._scenarios = 1 if certainty_equivalent else scenarios
+        self._sample = _SAMPLE_FOR_A_MEAN if certainty_equivalent else scenarios
+        self._lookahead = lookahead
+        self._solvers: dict[int, Solver] = {}
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        if reason := not_convex(problem):
+            return reason
+        branching = any(node.fork.only is None for node in graph_of(problem).nodes)
+        return "it needs nodes that follow one another in a line or a ring" if branching else None
+
+    @classmethod
+    def recommended(cls, problem: Problem) -> bool:
+        """A large program for every step of every episode is too slow to run unasked."""
+        return False
+
+    def _act(self, observations: Array) -> Array:
+        return act_by_node(self.problem, observations, self._decide)
+
+    def _route(self, number: int) -> list[int]:
+        route = [number]
+        while len(route) <= self._lookahead:
+            if (child := self.problem.nodes[route[-1]].fork.only) in (None, END):
+                break
+            route.append(int(child or 0))
+        return route
+
+    def _fan(self, route: list[int]) -> Solver:
+        tree = [Branch(route[0], -1, 1.0)]
+        for _ in range(self._scenarios):
+            parent, weight = 0, 1 / self._scenarios
+            for node in route[1:]:
+                weight *= self.problem.nodes[tree[parent].node].fork.odds.item()
+                tree.append(Branch(node, parent, weight))
+                parent = len(tree) - 1
+        return Solver(unroll(self.problem, tree, acting=True))
+
+    def _futures(self, route: list[int], one: Situations) -> Array:
+        """The random values along each scenario. Its uniform numbers depend only on the node."""
+        graph, rng = self.problem, np.random.default_rng([self.seed, route[0]])
+        here, steps = one.some(np.zeros(self._sample, int)), [np.zeros((self._sample, 0))]
+        for node in route[:-1]:
+            shape = graph.draws, self._sample
+            strata = (rng.random(shape).argsort(axis=1) + open_uniforms(rng, shape)) / self._sample
+            here = graph.chances.advance(
+                graph.nodes[node].fork, 0, here, here.states, strata, False
+            )
+            steps.append(here.randoms)
+        futures = np.hstack(steps)
+        return np.asarray(
+            futures.ravel() if self._scenarios == self._sample else futures.mean(axis=0)
+        )
+
+    def _decide(self, number: int, here: Situations) -> Decisions:
+        route = self._route(number)
+        if number not in self._solvers:
+            self._solvers[number] = self._fan(route)
+        futures = [self._futures(route, here.some([row])) for row in range(len(here.nodes))]
+        cases = Cases.zipped(here.states, np.hstack([here.randoms, futures]))
+        found = solved(self.problem, self._solvers[number].solve(cases, independent=True))
+        return Decisions(0 * here.nodes, found.outputs, found.values)

@@ -1,0 +1,214 @@
+"""A finite policy graph that stands for a true one."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from sdpgym.checking import Limit, PositiveCount, Seed, checked
+from sdpgym.errors import SdpgymError
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.chance import Situations, by_node
+from sdpgym.model.graph.nodes import Fork, Node
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.processes import AffineProcess
+from sdpgym_agents.scenarios import series
+from sdpgym_agents.scenarios.lattice import Lattice, Quantiser
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LATTICE_FIELDS = ("values", "centres", "transitions")
+
+
+class Discretisation:
+    """How a graph's continuous noise and its process are made finite. `graph` is the result.
+
+    Args:
+        samples: The joint draws of each node's continuous noise.
+        sampling: "random", "latin" for a Latin hypercube, or "sobol".
+        method: For a process: "time-series" makes it part of the state, and "lattice" a Markov
+            chain. By default the first, where the process is affine and only in right-hand sides.
+        nodes: The lattice's nodes for each stage.
+        paths: The sample from which the lattice is built.
+        quantiser: "k-means", "competitive", its averaged form "robust", or "voronoi".
+    """
+
+    name = "Discretisation"
+    arguments: dict[str, Any]
+
+    @checked
+    def __init__(
+        self,
+        problem: PolicyGraph,
+        *,
+        seed: Seed = 0,
+        samples: PositiveCount = 50,
+        sampling: Literal["random", "latin", "sobol"] = "latin",
+        method: Literal["time-series", "lattice"] | None = None,
+        nodes: PositiveCount = 10,
+        paths: Limit = 20_000,
+        quantiser: Quantiser = "k-means",
+    ) -> None:
+        if not isinstance(problem, PolicyGraph) or problem.chances.finite:
+            raise SdpgymError(
+                "Only a policy graph with continuous noise or a process is discretised."
+            )
+        self.problem, self._followed = problem, problem.chances.followed
+        obstacle = series.obstacle(problem) if self._followed else "there is no Markov process"
+        if obstacle and (method == "time-series" or (method and not self._followed)):
+            raise SdpgymError(f"method={method} does not apply to {problem.name}: {obstacle}.")
+        self.method = (
+            (method or ("lattice" if obstacle else "time-series")) if self._followed else None
+        )
+        self._seed, self._samples, self._sampling = seed, samples, sampling
+        self._shape = nodes, paths, quantiser
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """The lattice, under that method."""
+        if self.method != "lattice" or self._followed is None:
+            return None
+        return Lattice.of(self._followed.process, len(self.problem.nodes), *self._shape, self._seed)
+
+    @cached_property
+    def _uniforms(self) -> list[Array]:
+        """For each node, shape (samples, draws): first for its own noise, then for the process."""
+        from scipy.stats import qmc
+
+        found = []
+        for number, node in enumerate(self.problem.nodes):
+            draws = sum(noise.draws for _, noise in node.samplers)
+            if self._followed and self.method == "time-series" and number:
+                draws += self._followed.process.draws
+            rng = np.random.default_rng([self._seed, 0, number])
+            if not draws or self._sampling == "random":
+                found.append(rng.random((self._samples if draws else 1, draws)))
+                continue
+            engine = {"latin": qmc.LatinHypercube, "sobol": qmc.Sobol}[self._sampling]
+            with warnings.catch_warnings(action="ignore"):  # Sobol prefers a power of two
+                found.append(engine(draws, rng=rng).random(self._samples))
+        return [uniforms.clip(2.0**-53, None) for uniforms in found]
+
+    @cached_property
+    def graph(self) -> PolicyGraph:
+        """The finite graph. It is a problem of its own, which any planner or env can take."""
+        true = self.problem
+        nodes = [*map(_sampled, true.nodes, self._uniforms)]
+        if self.lattice:
+            return true.with_nodes(self._on_lattice(nodes, self.lattice))
+        return self._as_series(nodes) if self.method else true.with_nodes(nodes)
+
+    def _on_lattice(self, nodes: list[Node], lattice: Lattice) -> list[Node]:
+        assert self._followed is not None
+        found = []
+        for stage, node in enumerate(nodes):
+            for place, value in enumerate(lattice.values[stage]):
+                outcomes, fork = node.outcomes.copy(), node.fork
+                outcomes[:, self._followed.slots] = value
+                if len(fork.children):
+                    row = lattice.transitions[stage + 1][place]
+                    fork = Fork(self._firsts[stage + 1] + np.arange(len(row)), fork.odds * row)
+                found.append(replace(node, label=(node.label, place), outcomes=outcomes, fork=fork))
+        return found
+
+    @cached_property
+    def _firsts(self) -> Array:
+        assert self.lattice is not None
+        return np.cumsum([0, *map(len, self.lattice.values)])
+
+    def _as_series(self, nodes: list[Node]) -> PolicyGraph:
+        assert self._followed is not None
+        true, (slots, process) = self.problem, self._followed
+        assert isinstance(process, AffineProcess)
+        size = len(slots)
+        steps = [(np.zeros((1, size, size)), process.initial[None])]
+        for stage, uniforms in enumerate(self._uniforms[1:], 1):
+            matrix, offset = process.affine(stage, uniforms[:, -process.draws :])
+            steps.append((np.broadcast_to(matrix, (len(uniforms), size, size)), offset))
+        sizes = np.mean([abs(matrix).mean(axis=0) for matrix, _ in steps], axis=0)
+        pattern, initial = np.array(sizes.nonzero()), np.append(true.initial, process.initial)
+        changed = {
+            t: series.as_state(t, slots, pattern, initial, sizes[sizes > 0]) for t in true.templates
+        }
+        for stage, (node, (matrix, offset)) in enumerate(zip(nodes, steps, strict=True)):
+            outcomes = node.outcomes.copy()
+            outcomes[:, slots] = offset[np.arange(len(outcomes)) % len(offset)]
+            slopes = matrix[:, sizes > 0][np.arange(len(outcomes)) % len(matrix)]
+            nodes[stage] = replace(
+                node, template=changed[node.template], outcomes=np.hstack([outcomes, slopes])
+            )
+        randoms = copy.deepcopy(true.randoms)
+        randoms.place("process slope", (pattern.shape[1],))
+        states = [*true.states.names, *(f"last_{true.randoms.names[slot]}" for slot in slots)]
+        return true.with_nodes(nodes, (states, initial), randoms)
+
+    def locate(self, number: int, here: Situations) -> Iterator[tuple[int, Any, Situations]]:
+        """For true situations at a node: each node of `graph` to ask, its rows, and what to ask.
+
+        The true random values are kept. Only the cuts come from the nearest node of a lattice.
+        """
+        if self.lattice and self._followed:
+            places = self.lattice.locate(number, here.randoms[:, self._followed.slots])
+            for place, rows in by_node(places):
+                yield int(self._firsts[number]) + place, rows, here.some(rows)
+            return
+        # As a time series, the process's value is given as b, with A and its last state at 0.
+        graph = self.graph
+        states = np.pad(here.states, [(0, 0), (0, len(graph.initial) - here.states.shape[1])])
+        randoms = np.pad(
+            here.randoms, [(0, 0), (0, len(graph.randoms.names) - here.randoms.shape[1])]
+        )
+        yield number, slice(None), here._replace(states=states, randoms=randoms)
+
+    def plot(self, entry: int = 0) -> "Figure":
+        """The lattice, or else one entry of the random values at each node."""
+        from matplotlib.figure import Figure
+
+        if self.lattice:
+            return self.lattice.plot(entry)
+        figure = Figure(figsize=(8, 4), layout="constrained")
+        axes = figure.subplots()
+        for number, node in enumerate(self.graph.nodes):
+            axes.scatter(np.full(len(node.outcomes), number), node.outcomes[:, entry], 6, "C0")
+        axes.set(xlabel="node", ylabel=self.graph.randoms.names[entry])
+        return figure
+
+    def export(self) -> dict[str, Array]:
+        """All that was drawn, so that a stored policy does not depend on any generator."""
+        arrays = {f"uniforms_{number}": drawn for number, drawn in enumerate(self._uniforms)}
+        if self.lattice:
+            arrays["lattice_distances"] = self.lattice.distances
+            for field in _LATTICE_FIELDS:
+                arrays |= {
+                    f"lattice_{field}_{t}": a for t, a in enumerate(getattr(self.lattice, field))
+                }
+        return arrays
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        """The inverse of `export`."""
+        stages = range(len(self.problem.nodes))
+        self._uniforms = [arrays[f"uniforms_{number}"] for number in stages]
+        if self.method == "lattice" and self._followed:
+            values, centres, moves = (
+                [arrays[f"lattice_{f}_{t}"] for t in stages] for f in _LATTICE_FIELDS
+            )
+            width = len(self._followed.slots)  # compiled code trusts the centres' shape
+            centres = [
+                c.reshape(len(v), width).astype(float) for c, v in zip(centres, values, strict=True)
+            ]
+            self.lattice = Lattice(values, centres, moves, arrays["lattice_distances"])
+
+
+def _sampled(node: Node, uniforms: Array) -> Node:
+    """The node with each listed outcome paired with each draw."""
+    listed, drawn = np.divmod(np.arange(len(node.outcomes) * len(uniforms)), len(uniforms))
+    outcomes = node.outcomes[listed]
+    node.draw(outcomes, uniforms[drawn])
+    return replace(
+        node, outcomes=outcomes, odds=node.odds[:, listed] / len(uniforms), samplers=(), unlisted=()
+    )

@@ -1,0 +1,147 @@
+"""A Markov chain that stands for a process."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from sdpgym.checking import Limit, PositiveCount, Seed, check
+from sdpgym.errors import SdpgymError
+from sdpgym.model.columns import Array
+from sdpgym.model.processes import MarkovProcess, open_uniforms
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Quantiser: TypeAlias = Literal["k-means", "competitive", "robust", "voronoi"]
+_FRESH_PATHS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """For each stage, a few states of the process, and the odds of moving between them."""
+
+    values: list[Array]
+    """Shape (nodes, entries): the state that each node stands for."""
+    centres: list[Array]
+    """A state belongs to the node with the nearest of these."""
+    transitions: list[Array]
+    """Into each stage, from the one before. The first has one row."""
+    distances: Array
+    """By stage, the root mean square distance of fresh paths from their nodes' values."""
+
+    @classmethod
+    def of(
+        cls,
+        process: MarkovProcess,
+        stages: int,
+        nodes: int = 20,
+        paths: int = 20_000,
+        quantiser: Quantiser = "k-means",
+        seed: int = 0,
+    ) -> "Lattice":
+        """Quantise sampled paths stage by stage, and count their moves between the cells.
+
+        A cell that no path visits is dropped, so a stage may have fewer than `nodes`.
+        """
+        from sdpgym_agents.scenarios.quantisers import nearest  # loads numba
+
+        nodes, paths = check("nodes", nodes, PositiveCount), check("paths", paths, Limit)
+        quantiser = check("quantiser", quantiser, Quantiser)
+        rng = np.random.default_rng([check("seed", seed, Seed), 1])
+        states = np.tile(process.initial, (paths + _FRESH_PATHS, 1))
+        values, centres, transitions, distances = (
+            [states[:1]],
+            [states[:1]],
+            [np.ones((1, 1))],
+            [0.0],
+        )
+        cells = np.zeros(paths, int)
+        for stage in range(1, check("stages", stages, PositiveCount)):
+            states = process.step(stage, states, open_uniforms(rng, (len(states), process.draws)))
+            sample, fresh = map(np.ascontiguousarray, np.split(states, [paths]))
+            before = cells
+            own, standing, cells = _quantise(sample, _distinct(sample, nodes, stage), quantiser)
+            counts = np.bincount(before * len(own) + cells, minlength=len(values[-1]) * len(own))
+            moves = counts.reshape(-1, len(own))
+            transitions.append(moves / moves.sum(axis=1, keepdims=True))
+            values.append(standing)
+            centres.append(own)
+            distances.append(np.sqrt(((fresh - standing[nearest(fresh, own)]) ** 2).sum(1).mean()))
+        return cls(values, centres, transitions, np.array(distances))
+
+    @property
+    def distance(self) -> float:
+        """The root mean square of `distances` after the first stage, in the process's units."""
+        return float(np.sqrt((self.distances**2).sum() / max(len(self.distances) - 1, 1)))
+
+    def probabilities(self, stage: int) -> Array:
+        """The chance of being at each node of a stage."""
+        odds = np.ones(1)
+        for matrix in self.transitions[: stage + 1]:
+            odds = odds @ matrix
+        return odds
+
+    def locate(self, stage: int, states: Array) -> Array:
+        """The node of each state, whether or not it lies on the lattice."""
+        from sdpgym_agents.scenarios.quantisers import nearest
+
+        return nearest(np.ascontiguousarray(states), self.centres[stage])
+
+    def plot(self, entry: int = 0) -> "Figure":
+        """One entry's nodes by stage, sized by their probabilities, and the likelier moves."""
+        from matplotlib.collections import LineCollection
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(8, 4), layout="constrained")
+        axes = figure.subplots()
+        for stage, values in enumerate(self.values):
+            axes.scatter(
+                0 * values[:, 0] + stage,
+                values[:, entry],
+                150 * self.probabilities(stage),
+                "C0",
+                zorder=2,
+            )
+            if stage:
+                flows = self.probabilities(stage - 1)[:, None] * self.transitions[stage]
+                moves = np.argwhere(flows > flows.max() / 10)
+                ends = [
+                    [(stage - 1, self.values[stage - 1][i, entry]), (stage, values[j, entry])]
+                    for i, j in moves
+                ]
+                axes.add_collection(LineCollection(ends, colors="0.7", linewidths=0.5, zorder=1))
+        axes.set(xlabel="stage", ylabel=f"entry {entry}", title=f"distance {self.distance:.4g}")
+        return figure
+
+
+def _distinct(sample: Array, nodes: int, stage: int) -> Array:
+    """The first distinct states of a sample, from which the nodes start."""
+    for some in sample[: 4 * nodes], sample:
+        first = np.sort(np.unique(some, axis=0, return_index=True)[1])
+        if len(first) >= nodes:
+            return np.asarray(some[first[:nodes]])
+    raise SdpgymError(
+        f"Stage {stage} has {len(first)} distinct samples, too few for {nodes} nodes. "
+        "Ask for fewer nodes, or more paths."
+    )
+
+
+def _quantise(sample: Array, start: Array, quantiser: Quantiser) -> tuple[Array, Array, Array]:
+    """The centres and values of the cells that are not empty, and the cell of each state."""
+    from sdpgym_agents.scenarios import quantisers
+
+    if quantiser == "k-means":
+        centres = quantisers.k_means(sample, start)
+    else:
+        centres = quantisers.compete(sample, start, quantiser == "robust")
+    cells = quantisers.nearest(sample, centres)
+    values = centres.copy()
+    if quantiser == "k-means":  # so that the lattice has the sample's mean
+        values = quantisers.cell_means(sample, cells, centres)
+    elif quantiser == "voronoi":  # one draw from each cell, which keeps the spread
+        last = np.zeros(len(centres), int)
+        np.maximum.at(last, cells, np.arange(len(sample)))
+        values = sample[last]
+    used = np.bincount(cells, minlength=len(centres)) > 0
+    return centres[used], values[used], (np.cumsum(used) - 1)[cells]

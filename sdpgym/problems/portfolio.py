@@ -1,0 +1,109 @@
+"""Rebalancing a portfolio whose market follows an AR-GARCH process."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from sdpgym.checking import NonNegative, Positive, PositiveCount, Real, Seed, checked
+from sdpgym.errors import SdpgymError
+from sdpgym.formats.files import absolute
+from sdpgym.formats.tables import read_table
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.stage import Stage
+from sdpgym.model.graph.topology import Graph
+from sdpgym.model.processes import ARGarch, Sampled, normal
+
+_MARKET = {"mu": 0.0035, "phi": -0.14, "omega": 3e-5, "alpha_1": 0.2, "alpha_2": 0.7}
+_MOST_GROWTH = 1000  # no episode comes near it, and it lets a planner derive its bound
+
+
+class Portfolio(PolicyGraph):
+    """Weekly trading of 100 assets and a bank account, for the wealth at the end.
+
+    Description: An asset's return is the risk-free rate, plus beta times the market's excess
+        return, plus normal noise with mean alpha. The market is AR(1) with GARCH(1, 1) noise.
+        Each week the returns are seen and holdings are changed, at a `fee` on each trade and
+        without short sales. The first week only invests, and the last only counts the wealth.
+    Observation: period, each holding and the cash (before this week's returns), the market's
+        return and its next variance, then each asset's own return.
+    Action: The amount to hold in each asset. The rest is cash.
+    Reward: The part `wealth`, in the last week. An attitude to risk is a choice of the agent.
+    End: Terminated after `stages` weeks.
+    Parameters: The built-in assets are drawn with `asset_seed`, to resemble the paper's. `data`
+        names a folder with coefficients.csv (alpha, beta and epsilon, the noise's deviation, for
+        each asset) and parameters.csv (mu, phi, omega, alpha_1 and alpha_2, in that order).
+        `assets` takes the first few.
+    Source: The MSPPy paper, section 16.2.
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        assets: Annotated[PositiveCount, Field(le=1000)] | None = None,
+        stages: Annotated[PositiveCount, Field(ge=2, le=1000)] = 12,
+        risk_free: Real = 0.0005,
+        fee: Annotated[NonNegative, Field(lt=1)] = 0.001,
+        wealth: Positive = 100,
+        first_return: Real = -0.006,
+        asset_seed: Seed = 0,
+        data: str | None = None,
+    ) -> None:
+        figures, garch = (
+            (_drawn(assets or 100, asset_seed), _MARKET) if data is None else _read(data)
+        )
+        if (assets or 0) > figures.shape[1]:
+            raise SdpgymError(f"{data} lists {figures.shape[1]} assets, not {assets}.")
+        self.arguments = {**self.arguments, "data": absolute(data)}
+        alpha, beta, deviation = figures[:, :assets]
+        market, own = (
+            ARGarch(first_return, **garch),
+            Sampled(partial(_own, alpha, deviation), len(alpha)),
+        )
+
+        def build(stage: Stage, week: int) -> None:
+            held = stage.state("holding", initial=0 * alpha)
+            cash = stage.state("cash", initial=wealth)
+            excess = stage.process("market", market) - risk_free
+            stocks, bank = held.incoming, cash.incoming
+            if week:
+                stocks = (1 + risk_free + beta * excess + stage.random("own", own)) * stocks
+                bank = (1 + risk_free) * bank
+            if week + 1 == stages:
+                total = stage.variable("wealth", low=None, high=_MOST_GROWTH * wealth)
+                stage.require(total <= stocks.sum() + bank, held.outgoing <= 0, cash.outgoing <= 0)
+                stage.profit(total, "wealth")
+                return
+            bought, sold = (stage.variable(name, shape=len(alpha)) for name in ("bought", "sold"))
+            stage.require(held.outgoing == stocks + bought - sold)
+            stage.require(cash.outgoing == bank - (1 + fee) * bought.sum() + (1 - fee) * sold.sum())
+            stage.avoid(bought + sold)
+            stage.action(held)
+
+        super().__init__(build, Graph.linear(stages), sense="max")
+
+
+def _own(alpha: Array, deviation: Array, uniforms: Array) -> Array:
+    return np.asarray(alpha + deviation * normal(uniforms))
+
+
+def _drawn(count: int, seed: int) -> Array:
+    # RandomState, because NumPy promises that its streams never change.
+    low, high = [-0.0025, 0.5, 0.015], [0.003, 1.5, 0.04]
+    return np.random.RandomState(seed).uniform(low, high, (count, 3)).T
+
+
+def _read(folder: str) -> tuple[Array, dict[str, float]]:
+    assets, market = (
+        read_table(Path(folder, f"{name}.csv")) for name in ("coefficients", "parameters")
+    )
+    if market.values.shape != (len(_MARKET), 1) or not assets.labels:
+        raise SdpgymError(f"{folder} needs assets, and one column of {', '.join(_MARKET)}.")
+    figures = [assets.column("alpha", True), assets.column("beta", True), assets.column("epsilon")]
+    return np.array(figures), dict(
+        zip(_MARKET, market.complete(signed=True)[:, 0].tolist(), strict=True)
+    )
