@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from sdpgym.checking import NonNegative, Positive, check, defaults, plain
+from sdpgym.checking import NonNegative, Positive, check, check_function, defaults, plain
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.evaluation.statistics import tail_weights
 from sdpgym.model.columns import Array
@@ -111,6 +111,7 @@ def measure_of(given: Any) -> Measure:
     if isinstance(given, type):
         raise SdpgymError(f"risk takes a measure, not its class. Write {given.__name__}(...).")
     if callable(given):
+        check_function("A risk measure", given, "probabilities, costs")
         return given  # type: ignore[no-any-return]
     figures = dict(given) if isinstance(given, Mapping) else {"name": given}
     name = figures.pop("name", None)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdpgym.checking import NonNegative, PositiveCount, Real, check
+from sdpgym.checking import NonNegative, PositiveCount, Real, check, check_function
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 
@@ -49,6 +49,7 @@ class Sampled:
     """
 
     def __init__(self, transform: Callable[[Array], Any], draws: int = 1) -> None:
+        check_function("transform", None if hasattr(transform, "cdf") else transform, "uniforms")
         self.transform = transform
         self.draws: int = check("draws", draws, PositiveCount)
         probe = _checked("The sampler's result", transform(np.full((2, self.draws), 0.5)))
@@ -100,6 +101,7 @@ class MarkovProcess:
         self.size: int = check("size", size or len(self.initial), PositiveCount)
         if self.size > len(self.initial):
             raise SdpgymError(f"size is {size}, but the state has {len(self.initial)} entries.")
+        check_function("step", step, "stage, states, uniforms")
         self._step = step
         self.step(1, np.tile(self.initial, (3, 1)), np.full((3, self.draws), 0.5))
 
@@ -107,12 +109,13 @@ class MarkovProcess:
         """The states at a stage, from those at the one before."""
         return _checked(
             f"The sampler's result at stage {stage}",
-            self._step(stage, states, uniforms),
+            self._step(stage, states.copy(), uniforms),
             states.shape,
         )
 
     def paths(self, stages: int, count: int, seed: int = 0) -> Array:
         """A sample with shape (count, stages, entries)."""
+        stages, count = check("stages and count", [stages, count], list[PositiveCount])
         rng, states = np.random.default_rng(seed), [np.tile(self.initial, (count, 1))]
         for stage in range(1, stages):
             states.append(self.step(stage, states[-1], open_uniforms(rng, (count, self.draws))))
@@ -120,7 +123,7 @@ class MarkovProcess:
 
     def at_least(self, floor: float) -> "MarkovProcess":
         """The process as seen through a floor, such as 0 for a demand. Its memory is uncut."""
-        return _Floored(self, floor)
+        return _Floored(self, check("floor", floor, Real))
 
 
 def open_uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -237,7 +240,11 @@ class PeriodicVAR(AffineProcess):
         NaN marks a gap. The level is the geometric mean, and gamma the least-squares slope, kept
         within [0, 1] so that the process stays positive.
         """
-        values = np.asarray(record, float).reshape(len(record), -1)
+        seasons = check("seasons", seasons, PositiveCount)
+        try:
+            values = np.asarray(record, float).reshape(len(record), -1)
+        except (TypeError, ValueError):
+            raise SdpgymError("The record must be rows of numbers, all of one length.") from None
         if (values <= 0).any() or np.isinf(values).any():
             raise SdpgymError("A multiplicative process needs a record of positive numbers.")
         whole = ~np.isnan(values).any(axis=1)

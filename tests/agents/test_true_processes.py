@@ -98,6 +98,28 @@ def test_sddp_on_a_discretised_model_equals_its_extensive_form():
         assert not any(solver.fallbacks for solver in agent._model._solvers.values())
 
 
+def test_a_time_series_is_shown_as_the_process_and_its_graph_as_discretised():
+    problem = sdpgym.problem("Production", demand="brownian", goods=1, stages=3)
+    agent = SDDP(problem).learn(iterations=2)
+    assert within_error(agent.simulate(200)["demand"][:, 2], 10)
+    assert within_error(agent.discretisation.plot().axes[0].collections[2].get_offsets()[:, 1], 10)
+    assert agent.discretisation.graph.name == "Production (discretised)"
+    assert Discretisation(problem, nodes=10).method == "lattice"
+
+
+def test_a_sampler_may_work_in_place_and_a_floor_adds_no_distance():
+    def step(stage, states, uniforms):
+        states += uniforms
+        return states
+
+    assert SDDP(follow(step)).learn().result.value == pytest.approx(1 + 1.5 + 2, rel=0.01)
+    process = processes.AR(100, constant=20, phi=0.8)
+    plain, floored = (
+        Lattice.of(one, 3, paths=500).distance for one in (process, process.at_least(0))
+    )
+    assert floored == pytest.approx(plain)
+
+
 def test_the_statistical_bound_covers_the_true_optimum():
     found = [
         statistical_bound(independent(), repeats=5, samples=6, iterations=8, seed=s)
@@ -201,6 +223,9 @@ def follow(step, graph=None):
         (lambda: Discretisation(independent(), method="lattice"), "no Markov process"),
         (lambda: SDDP(independent(), discretisation={"sample": 5}), "Did you mean 'samples'"),
         (lambda: SDDP(reservoir(), discretisation={"samples": 5}), "Only a policy graph with"),
+        (lambda: follow(lambda x, u: x), "function of"),
+        (lambda: Discretisation(independent()).plot(9), "entry cannot be 9"),
+        (lambda: Discretisation(correlated(), method="time-series", nodes=5), "shape a lattice"),
         (lambda: Extensive(independent()), "continuous"),
         (lambda: processes.AR([1, 2], phi=[1, 2, 3]), "one length"),
         (lambda: processes.PeriodicVAR.fit(np.ones((12, 1)), [1]), "three pairs"),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from sdpgym.checking import Limit, PositiveCount, Seed, checked
+from sdpgym.checking import PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.chance import Situations, by_node
@@ -17,7 +17,7 @@ from sdpgym.model.graph.nodes import Fork, Node
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.processes import AffineProcess
 from sdpgym_agents.scenarios import series
-from sdpgym_agents.scenarios.lattice import Lattice, Quantiser
+from sdpgym_agents.scenarios.lattice import Lattice, Quantiser, check_entry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ class Discretisation:
         sampling: "random", "latin" for a Latin hypercube, or "sobol".
         method: For a process: "time-series" makes it part of the state, and "lattice" a Markov
             chain. By default the first, where the process is affine and only in right-hand sides.
-        nodes: The lattice's nodes for each stage.
+        nodes: The lattice's nodes for each stage. Giving this or the next two means a lattice.
         paths: The sample from which the lattice is built.
         quantiser: "k-means", "competitive", its averaged form "robust", or "voronoi".
     """
@@ -50,15 +50,20 @@ class Discretisation:
         samples: PositiveCount = 50,
         sampling: Literal["random", "latin", "sobol"] = "latin",
         method: Literal["time-series", "lattice"] | None = None,
-        nodes: PositiveCount = 10,
-        paths: Limit = 20_000,
-        quantiser: Quantiser = "k-means",
+        nodes: PositiveCount | None = None,
+        paths: PositiveCount | None = None,
+        quantiser: Quantiser | None = None,
     ) -> None:
         if not isinstance(problem, PolicyGraph) or problem.chances.finite:
             raise SdpgymError(
                 "Only a policy graph with continuous noise or a process is discretised."
             )
         self.problem, self._followed = problem, problem.chances.followed
+        given = {"nodes": nodes, "paths": paths, "quantiser": quantiser}
+        self._shape: dict[str, Any] = {k: value for k, value in given.items() if value is not None}
+        if self._shape and method == "time-series":
+            raise SdpgymError(f"{', '.join(self._shape)} shape a lattice, not a time series.")
+        method = "lattice" if self._shape else method
         obstacle = series.obstacle(problem) if self._followed else "there is no Markov process"
         if obstacle and (method == "time-series" or (method and not self._followed)):
             raise SdpgymError(f"method={method} does not apply to {problem.name}: {obstacle}.")
@@ -66,14 +71,15 @@ class Discretisation:
             (method or ("lattice" if obstacle else "time-series")) if self._followed else None
         )
         self._seed, self._samples, self._sampling = seed, samples, sampling
-        self._shape = nodes, paths, quantiser
 
     @cached_property
     def lattice(self) -> Lattice | None:
         """The lattice, under that method."""
         if self.method != "lattice" or self._followed is None:
             return None
-        return Lattice.of(self._followed.process, len(self.problem.nodes), *self._shape, self._seed)
+        return Lattice.of(
+            self._followed.process, len(self.problem.nodes), seed=self._seed, **self._shape
+        )
 
     @cached_property
     def _uniforms(self) -> list[Array]:
@@ -97,6 +103,11 @@ class Discretisation:
     @cached_property
     def graph(self) -> PolicyGraph:
         """The finite graph. It is a problem of its own, which any planner or env can take."""
+        finite = self._finite()
+        finite._name = f"{self.problem.name} (discretised)"  # whose bounds are not the true one's
+        return finite
+
+    def _finite(self) -> PolicyGraph:
         true = self.problem
         nodes = [*map(_sampled, true.nodes, self._uniforms)]
         if self.lattice:
@@ -135,6 +146,9 @@ class Discretisation:
         changed = {
             t: series.as_state(t, slots, pattern, initial, sizes[sizes > 0]) for t in true.templates
         }
+        blocks = true.randoms.blocks.items()
+        named = {name: b - slots[0] for name, b in blocks if b.size and np.isin(b, slots).all()}
+        changed = {t: series.naming(own, len(true.initial), named) for t, own in changed.items()}
         for stage, (node, (matrix, offset)) in enumerate(zip(nodes, steps, strict=True)):
             outcomes = node.outcomes.copy()
             outcomes[:, slots] = offset[np.arange(len(outcomes)) % len(offset)]
@@ -166,16 +180,23 @@ class Discretisation:
         yield number, slice(None), here._replace(states=states, randoms=randoms)
 
     def plot(self, entry: int = 0) -> "Figure":
-        """The lattice, or else one entry of the random values at each node."""
+        """One entry of the process, or without one of the random values, at each node."""
         from matplotlib.figure import Figure
 
         if self.lattice:
             return self.lattice.plot(entry)
+        drawn = [node.outcomes for node in self.graph.nodes]
+        if self._followed:  # a path for each sample
+            process = self._followed.process
+            drawn = [np.tile(process.initial, (self._samples, 1))]
+            for stage, uniforms in enumerate(self._uniforms[1:], 1):
+                drawn.append(process.step(stage, drawn[-1], uniforms[:, -process.draws :]))
+        check_entry(entry, drawn[0].shape[1])
         figure = Figure(figsize=(8, 4), layout="constrained")
         axes = figure.subplots()
-        for number, node in enumerate(self.graph.nodes):
-            axes.scatter(np.full(len(node.outcomes), number), node.outcomes[:, entry], 6, "C0")
-        axes.set(xlabel="node", ylabel=self.graph.randoms.names[entry])
+        for number, values in enumerate(drawn):
+            axes.scatter(np.full(len(values), number), values[:, entry], 6, "C0")
+        axes.set(xlabel="node", ylabel=f"entry {entry}")
         return figure
 
     def export(self) -> dict[str, Array]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from sdpgym.checking import Limit, PositiveCount, Seed, check
+from sdpgym.checking import PositiveCount, Seed, check
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym.model.processes import MarkovProcess, open_uniforms
@@ -28,14 +28,14 @@ class Lattice:
     transitions: list[Array]
     """Into each stage, from the one before. The first has one row."""
     distances: Array
-    """By stage, the root mean square distance of fresh paths from their nodes' values."""
+    """By stage, the root mean square distance of fresh paths from their nodes, memory aside."""
 
     @classmethod
     def of(
         cls,
         process: MarkovProcess,
         stages: int,
-        nodes: int = 20,
+        nodes: int = 10,
         paths: int = 20_000,
         quantiser: Quantiser = "k-means",
         seed: int = 0,
@@ -46,7 +46,7 @@ class Lattice:
         """
         from sdpgym_agents.scenarios.quantisers import nearest  # loads numba
 
-        nodes, paths = check("nodes", nodes, PositiveCount), check("paths", paths, Limit)
+        nodes, paths = check("nodes", nodes, PositiveCount), check("paths", paths, PositiveCount)
         quantiser = check("quantiser", quantiser, Quantiser)
         rng = np.random.default_rng([check("seed", seed, Seed), 1])
         states = np.tile(process.initial, (paths + _FRESH_PATHS, 1))
@@ -67,7 +67,8 @@ class Lattice:
             transitions.append(moves / moves.sum(axis=1, keepdims=True))
             values.append(standing)
             centres.append(own)
-            distances.append(np.sqrt(((fresh - standing[nearest(fresh, own)]) ** 2).sum(1).mean()))
+            misses = (fresh - standing[nearest(fresh, own)])[:, : process.size]
+            distances.append(np.sqrt((misses**2).sum(axis=1).mean()))
         return cls(values, centres, transitions, np.array(distances))
 
     @property
@@ -93,6 +94,7 @@ class Lattice:
         from matplotlib.collections import LineCollection
         from matplotlib.figure import Figure
 
+        check_entry(entry, self.values[0].shape[1])
         figure = Figure(figsize=(8, 4), layout="constrained")
         axes = figure.subplots()
         for stage, values in enumerate(self.values):
@@ -113,6 +115,12 @@ class Lattice:
                 axes.add_collection(LineCollection(ends, colors="0.7", linewidths=0.5, zorder=1))
         axes.set(xlabel="stage", ylabel=f"entry {entry}", title=f"distance {self.distance:.4g}")
         return figure
+
+
+def check_entry(entry: int, count: int) -> None:
+    """Refuse an entry that there is not."""
+    if entry not in range(count):
+        raise SdpgymError(f"entry cannot be {entry!r}: it is from 0 to {count - 1}.")
 
 
 def _distinct(sample: Array, nodes: int, stage: int) -> Array:

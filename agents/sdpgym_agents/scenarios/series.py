@@ -6,6 +6,7 @@ import numpy as np
 
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.nodes import Template
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.processes import AffineProcess
@@ -75,3 +76,10 @@ def as_state(
         extremes=extremes,
         outgoing=np.append(template.outgoing, added.symbols),
     )
+
+
+def naming(template: Template, states: int, entries: dict[str, Array]) -> Template:
+    """The template with the process's columns under its names, so that simulations show it."""
+    columns = template.outgoing[states:]
+    named = {n: Expression(Terms.diagonal(columns[e]), e.shape, n) for n, e in entries.items()}
+    return replace(template, variables=template.variables | named)

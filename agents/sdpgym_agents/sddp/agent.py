@@ -208,7 +208,7 @@ class SDDP(Agent):
                 reason = "interrupt"
         result = run.finish(reason, sign * self._best, self._kind(trainer))
         if self.discretisation:
-            note = "The value bounds the discretised model, not the true one."
+            note = "All these figures are for the discretised model, not the true one."
             result = replace(result, kind="estimate", note=note)
         if self._aversion.neutral:
             return result

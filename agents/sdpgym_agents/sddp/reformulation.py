@@ -43,7 +43,7 @@ class Binary:
         for state in np.flatnonzero(counts > _MOST_BITS):
             raise SdpgymError(
                 f"The state {graph.states.names[state]!r} would need over {_MOST_BITS} binary "
-                "digits. Give it closer bounds, or raise the option precision."
+                "digits. Give it closer bounds or raise precision, and put a process on a lattice."
             )
         self._owners = np.repeat(np.arange(len(counts)), counts.astype(int))
         self._powers = np.arange(len(self._owners)) - self._owners.searchsorted(self._owners)
