@@ -11,6 +11,7 @@ from sdpgym.model.graph.chance import Situations, by_node
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
+from sdpgym.model.processes import open_uniforms
 
 Noise: TypeAlias = Callable[[int, Array, int], Array]
 """For a position, some paths' numbers and a count: uniform numbers of shape (count, paths)."""
@@ -97,7 +98,8 @@ def stratified_noise(rng: np.random.Generator) -> Noise:
 
     def draw(position: int, paths: Array, count: int) -> Array:
         shape = count, len(paths)
-        return np.asarray((rng.random(shape).argsort(axis=1) + rng.random(shape)) / len(paths))
+        strata = rng.random(shape).argsort(axis=1)
+        return np.asarray((strata + open_uniforms(rng, shape)) / len(paths))
 
     return draw
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdpgym.lp.terms import ONE, Array, Terms, incoming
+from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,12 @@ class Program:
     def columns(self) -> int:
         """How many columns there are."""
         return self.low.size
+
+    @property
+    def factors(self) -> Array:
+        """The parameters that multiply a variable or an incoming state, in order."""
+        found = [t.parameters[t.symbols != ONE] for t in (self.objective, self.constraints)]
+        return np.setdiff1d(np.concatenate(found), [FIXED])
 
     def with_columns(
         self, low: ArrayLike, high: ArrayLike, integer: ArrayLike = False

@@ -11,8 +11,7 @@ from sdpgym.model.graph.chance import Situations
 from sdpgym.model.graph.nodes import END
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
-from sdpgym.model.processes import open_uniforms
-from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
+from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex, stratified_noise
 from sdpgym_agents.lookahead.tree import Branch, solved, unroll
 
 _SAMPLE_FOR_A_MEAN = 256
@@ -84,11 +83,10 @@ class RollingHorizon(Agent):
 
     def _futures(self, route: list[int], one: Situations) -> Array:
         """The random values along each scenario. Its uniform numbers depend only on the node."""
-        graph, rng = self.problem, np.random.default_rng([self.seed, route[0]])
+        graph, noise = self.problem, stratified_noise(np.random.default_rng([self.seed, route[0]]))
         here, steps = one.some(np.zeros(self._sample, int)), [np.zeros((self._sample, 0))]
         for node in route[:-1]:
-            shape = graph.draws, self._sample
-            strata = (rng.random(shape).argsort(axis=1) + open_uniforms(rng, shape)) / self._sample
+            strata = noise(node, np.arange(self._sample), graph.draws)
             here = graph.chances.advance(
                 graph.nodes[node].fork, 0, here, here.states, strata, False
             )

@@ -19,9 +19,9 @@ def obstacle(graph: PolicyGraph) -> str | None:
     if not isinstance(process, AffineProcess):
         return "the process is not affine in its last state"
     for program in (template.program for template in graph.templates):
-        factors = [t.parameters[t.symbols != ONE] for t in (program.objective, program.constraints)]
         if np.isin(
-            np.concatenate([*factors, program.low.parameters, program.high.parameters]), slots
+            np.concatenate([program.factors, program.low.parameters, program.high.parameters]),
+            slots,
         ).any():
             return "the process stands in a coefficient or a bound, not only in right-hand sides"
     return None

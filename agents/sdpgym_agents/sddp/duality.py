@@ -51,12 +51,7 @@ def lagrangian(model: Approximation, boxes: Array, start: Valuation, rounds: int
     single round gives strengthened Benders cuts.
     """
     graph = model.graph
-    whole = np.logical_and.reduce(
-        [
-            graph.initial == graph.initial.round(),
-            *(t.program.integer[t.outgoing] for t in graph.templates),
-        ]
-    )
+    whole = graph.integer_states & (graph.initial == graph.initial.round())
 
     def value(number: int, cases_under: CasesUnder, workers: Workers) -> tuple[Array, Array]:
         node, box = graph.nodes[number], boxes[number]

@@ -34,7 +34,7 @@ class Binary:
     """
 
     def __init__(self, graph: PolicyGraph, precision: float) -> None:
-        whole = np.logical_and.reduce([t.program.integer[t.outgoing] for t in graph.templates])
+        whole = graph.integer_states
         self.exact = bool(whole.all())
         low, high = graph.state_bounds
         self._steps = np.where(whole, 1.0, precision)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.lp.program import Program
-from sdpgym.lp.terms import FIXED, ONE, Array, Terms
+from sdpgym.lp.terms import Array, Terms
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.stage import FIRST_INDICATOR, Draft, Layout, Shared, Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
@@ -248,8 +248,7 @@ class Compiler:
         )
         avoided = joined(draft.avoided).total()
         # Scaling follows the typical case, so nodes whose figures differ widely do not share.
-        factors = [t.parameters[t.symbols != ONE] for t in (program.objective, program.constraints)]
-        sizes = abs(program.parameters[np.setdiff1d(np.concatenate(factors), [FIXED])])
+        sizes = abs(program.parameters[program.factors])
         magnitudes = (np.log2(sizes + 1e-300) // 8).tolist()
         digest = _digest(
             program, avoided, [*draft.variables, *draft.options, *map(str, magnitudes)]

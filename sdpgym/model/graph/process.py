@@ -158,6 +158,11 @@ class PolicyGraph(Problem):
         costs = [cost for t in self.templates if (cost := typical_cost(t.program))]
         return float(np.sort(costs)[(len(costs) - 1) // 2]) if costs else 1.0
 
+    @property
+    def integer_states(self) -> Array:
+        """Which states are integers at every node."""
+        return np.asarray(np.all([t.program.integer[t.outgoing] for t in self.templates], axis=0))
+
     @cached_property
     def state_bounds(self) -> Array:
         """Shape (2, states): the widest bounds of the states at any node."""
