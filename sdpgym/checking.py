@@ -73,24 +73,36 @@ def _explain(name: str, error: pydantic.ValidationError) -> str:
 
 @functools.cache
 def defaults(owner: Callable[..., object]) -> dict[str, Any]:
-    """The keyword-only parameters of a class or function, with their defaults."""
+    """The keyword-only parameters of a class or function, with their defaults.
+
+    A class whose constructor ends in `**others` also has those of its parent.
+    """
     parameters = inspect.signature(owner).parameters.values()
-    return {p.name: plain(p.default) for p in parameters if p.kind is p.KEYWORD_ONLY}
+    own = {p.name: plain(p.default) for p in parameters if p.kind is p.KEYWORD_ONLY}
+    if isinstance(owner, type) and any(p.kind is p.VAR_KEYWORD for p in parameters):
+        parents = [kind for kind in owner.__mro__[:-1] if "__init__" in vars(kind)][1:]
+        return (defaults(parents[0]) if parents else {}) | own
+    return own
 
 
 def checked(init: Init) -> Init:
-    """Validate the keyword-only parameters of an `__init__`, and keep them as `arguments`."""
+    """Validate the keyword-only parameters of an `__init__`, and keep them as `arguments`.
+
+    It may end in `**others`, which it passes on for its parent to validate.
+    """
     hints = functools.cache(lambda: get_type_hints(init, include_extras=True))
+    passes_on = inspect.getfullargspec(init).varkw is not None
 
     @functools.wraps(init)
     def wrapper(self: Any, *positional: Any, **given: Any) -> None:
-        known = defaults(init)
+        own = defaults(init)
+        known = defaults(type(self)) | own if passes_on else own
         for name in given:
             if name not in known:
                 raise unknown(f"parameter of {self.name}:", name, known)
-        values = {name: check(name, value, hints()[name]) for name, value in given.items()}
+        values = {k: check(k, v, hints()[k]) if k in own else v for k, v in given.items()}
         if "arguments" not in vars(self):  # a subclass's own come first
-            self.arguments = known | values
+            self.arguments = known | {k: v if k in own else plain(v) for k, v in values.items()}
         init(self, *positional, **values)
 
     return cast(Init, wrapper)

@@ -9,6 +9,7 @@ from sdpgym.checking import Limit, Positive, check
 from sdpgym.model.problem import Sense
 
 Kind: TypeAlias = Literal["optimum", "bound", "estimate"]
+_THINNING = 1.005  # a history keeps each of the first 400 iterations, and then ever fewer
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,11 @@ class Run:
         return time.perf_counter() - self._began
 
     @property
+    def iterations_before(self) -> int:
+        """The iterations of earlier calls."""
+        return self._earlier.iterations
+
+    @property
     def unlimited(self) -> bool:
         """Whether the caller left the stopping to the agent."""
         return not (self.max_seconds or self.max_iterations or self.max_steps)
@@ -90,9 +96,9 @@ class Run:
         limits = self.max_seconds, self.max_iterations, self.max_steps
         return max((a / b for a, b in zip(used, limits, strict=True) if b), default=0.0)
 
-    def exhausted(self) -> str | None:
-        """The name of a limit that has been reached."""
-        if self.max_iterations and self.iterations >= self.max_iterations:
+    def exhausted(self, ahead: int = 0) -> str | None:
+        """The name of a limit that has been reached, counting `ahead` unrecorded iterations."""
+        if self.max_iterations and self.iterations + ahead >= self.max_iterations:
             return "iterations"
         if self.max_steps and self.steps >= self.max_steps:
             return "steps"
@@ -103,6 +109,8 @@ class Run:
         self.iterations += iterations
         earlier = self._earlier
         now = Progress(earlier.seconds + self.seconds, earlier.iterations + self.iterations, value)
+        if len(self._history) > 1 and now.iterations < _THINNING * self._history[-2].iterations:
+            self._history.pop()
         self._history.append(now)
         if self._watcher:
             self._watcher(now)

@@ -19,12 +19,16 @@ CATALOGUE = {
     "CheeseAdvertising": "sdpgym.problems.cheese",
     "CheeseDiscovery": "sdpgym.problems.cheese",
     "Tiger": "sdpgym.problems.tiger",
-    "MarkovNewsvendor": "sdpgym.problems.newsvendor",
+    "MarkovNewsvendor": "sdpgym.problems.markov_newsvendor",
     "HydrothermalAR": "sdpgym.problems.hydrothermal.autoregressive",
     "HydrothermalSecurity": "sdpgym.problems.hydrothermal.autoregressive",
     "Production": "sdpgym.problems.production",
     "Portfolio": "sdpgym.problems.portfolio",
     "Airline": "sdpgym.problems.airline",
+    "Newsvendor": "sdpgym.problems.newsvendor",
+    "RiskAverseNewsvendor": "sdpgym.problems.newsvendor",
+    "Assembly": "sdpgym.problems.newsvendor",
+    "HydrothermalStationary": "sdpgym.problems.hydrothermal.stationary",
 }
 
 

@@ -1,107 +1,169 @@
-"""The newsvendor under changing weather, in the six forms of the policy-graph paper."""
+"""The endless newsvendor of Ju and Lan: plain, averse to mismatch, and with assembly."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from functools import partial
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from sdpgym.checking import Discount, NonNegative, PositiveCount, checked
+from sdpgym.checking import Discount, NonNegative, Positive, PositiveCount, Real, Seed, checked
 from sdpgym.errors import SdpgymError
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
-from sdpgym.model.graph.topology import ByModel, Graph
+from sdpgym.model.graph.topology import Graph
+from sdpgym.model.processes import Sampled, normal
 
-Probability = Annotated[NonNegative, Field(le=1)]
-_MODELS = {"stated": 0.5, "doubtful": 0.5}
+Size = Annotated[PositiveCount, Field(le=1000)]
+_TANGENTS = 100
 
 
-class MarkovNewsvendor(PolicyGraph):
-    """A newsvendor whose demand follows the weather, which may be swayed and may be unknown.
+class Newsvendor(PolicyGraph):
+    """An endless inventory of one good, whose optimum has a closed form.
 
-    Description: The first step only buys. In each later one the demand is seen; the vendor sells
-        from stock, pays `holding` on what is left, and buys for the next. `case` is one of:
-        "two-stage", one day of average demand; "cyclic", such days for ever; "markov", sunny
-        and cloudy days that repeat with probability `persistence`; "advertising", in which
-        paying `advertising_cost` adds `lift` to the chance of a sunny day; "learning", in which
-        a second, equally likely model says that the weather has no memory and a sunny day only
-        average demand; and "discovery", both at once, with advertising useless in that model.
-    Observation: period if the horizon is finite, node, stock, demand, and in the last two cases
-        the belief in each model.
-    Action: The amounts to buy and to sell, then with advertising a score for keeping quiet and
-        one for advertising, of which the higher is taken.
-    Reward: Minus the parts `purchases`, `sales`, `holding` and `advertising`.
-    End: Terminated after `stages` steps, or without them truncated once the discount leaves 1e-6.
-    Parameters: `demand` lists the amounts, with `sunny_odds` and `cloudy_odds`. The paper gives
-        the three prices; all other figures are ours. "two-stage" has no discount.
-    Source: "MDP modeling for multi-stage stochastic programs", examples 1 to 3 and 6 to 8.
+    Description: Demand is taken from stock. `holding` is paid on what is left and `backlog` on
+        what is owed, and then any amount is ordered and arrives. The best policy orders up to
+        the demand's quantile (backlog - unit_cost * (1 / discount - 1)) / (backlog + holding).
+    Observation: node, which is 0 in the first period and then 1, the stock, and the demand.
+    Action: The stock after ordering, from `-capacity` at -1 to `capacity` at 1. Stock cannot be
+        sent back, so a request for less than is left orders nothing.
+    Reward: Minus the parts `orders`, `holding` and `backlog`.
+    End: Truncated once the discount leaves 1e-6.
+    Parameters: The first demand is `first_demand`. Later ones are normal, and not below 0.
+    Source: Ju and Lan, "Dual dynamic programming for stochastic programs over an infinite
+        horizon", section 5.2.
     """
 
     @checked
     def __init__(
         self,
         *,
-        case: Literal[
-            "two-stage", "cyclic", "markov", "advertising", "learning", "discovery"
-        ] = "markov",
-        stages: Annotated[PositiveCount, Field(le=10_000)] | None = None,
+        discount: Discount = 0.9906,
         unit_cost: NonNegative = 2,
-        price: NonNegative = 5,
-        holding: NonNegative = 0.1,
-        demand: Sequence[NonNegative] = (2, 5, 8),
-        sunny_odds: Sequence[NonNegative] = (0.1, 0.3, 0.6),
-        cloudy_odds: Sequence[NonNegative] = (0.6, 0.3, 0.1),
-        persistence: Probability = 0.7,
-        advertising_cost: NonNegative = 2,
-        lift: Probability = 0.25,
-        capacity: NonNegative = 20,
-        discount: Discount = 0.9,
+        holding: NonNegative = 0.2,
+        backlog: NonNegative = 2.8,
+        capacity: Positive = 100,
+        initial_stock: Real = 0,
+        first_demand: NonNegative = 5.5,
+        demand_mean: NonNegative = 16,
+        demand_std: NonNegative = 2.56,
     ) -> None:
-        if not len(demand) == len(sunny_odds) == len(cloudy_odds):
-            raise SdpgymError("demand, sunny_odds and cloudy_odds need the same number of entries.")
-        if case == "two-stage":
-            if self.parameters.keys() & {"stages", "discount"}:
-                raise SdpgymError("case=two-stage takes neither stages nor discount.")
-            stages, discount = 2, 1.0
-        days = ["average"] if case in ("two-stage", "cyclic") else ["sunny", "cloudy"]
-        learning, swaying = case in ("learning", "discovery"), case in ("advertising", "discovery")
-        average = np.add(sunny_odds, cloudy_odds) / 2
-        odds = {"average": average, "sunny": sunny_odds, "cloudy": cloudy_odds}
-        if learning:
-            odds["sunny"] = ByModel(stated=sunny_odds, doubtful=average)
+        if abs(initial_stock) > capacity:
+            raise SdpgymError(f"initial_stock must lie within the capacity, ±{capacity:g}.")
+        self._backlog, self._capacity, self._demand_std = backlog, capacity, demand_std
+        law = Sampled(partial(_demand, demand_mean, demand_std))
 
-        def children(node: tuple[int, str], boost: float = 0.0) -> Any:
-            period, day = node
-            if period + 1 == stages:
-                return {}
+        def build(stage: Stage, node: str) -> None:
+            stock = stage.state("stock", initial=initial_stock, low=-capacity, high=capacity)
+            demand = stage.random("demand", [first_demand] if node == "first" else law)
+            order, held, owed = map(stage.variable, ["order", "held", "owed"])
+            left = stock.incoming - demand
+            stage.require(held - owed == left, stock.outgoing == left + order)
+            stage.cost(unit_cost * order, "orders")
+            stage.cost(holding * held, "holding")
+            stage.cost(backlog * owed, "backlog")
+            self._extend(stage, node, left, owed)
 
-            def row(sunny: float) -> dict[Any, float]:
-                chances = [sunny, 1 - sunny] if len(days) > 1 else [1]
-                following = [(period + 1 if stages else 1, later) for later in days]
-                return dict(zip(following, discount * np.array(chances), strict=True))
+        onward = {"later": discount}
+        super().__init__(build, Graph({"first": 1}, {"first": onward, "later": onward}))
 
-            sunny = {"sunny": persistence, "cloudy": 1 - persistence}.get(day, 0.5)
-            stated = row(min(sunny + boost, 1))
-            return ByModel(stated=stated, doubtful=row(0.5)) if learning else stated
+    def _extend(self, stage: Stage, node: str, left: Expression, owed: Expression) -> None:
+        """Add any further costs."""
 
-        def build(stage: Stage, node: tuple[int, str]) -> None:
-            stock = stage.state("stock", initial=0, high=capacity)
-            wanted = stage.random("demand", demand, odds[node[1]]) if node[0] else 0
-            bought, sold = (
-                stage.variable("bought", high=capacity),
-                stage.variable("sold", high=wanted),
-            )
-            left = stock.incoming - sold
-            stage.require(left >= 0, stock.outgoing == left + bought)
-            stage.cost(unit_cost * bought, "purchases")
-            stage.profit(price * sold, "sales")
-            stage.cost(holding * left, "holding")
-            stage.action(bought, sold)
-            if swaying:
-                stage.option("quiet", children(node))
-                advertise = stage.option("advertise", children(node, lift))
-                stage.cost(advertising_cost * advertise, "advertising")
 
-        nodes = [(0, "start"), *((period, day) for period in range(1, stages or 2) for day in days)]
-        graph = Graph({nodes[0]: 1}, {node: {} if swaying else children(node) for node in nodes})
-        super().__init__(build, graph, sense="max", models=_MODELS if learning else None)
+class RiskAverseNewsvendor(Newsvendor):
+    """The newsvendor with a quadratic penalty on a stock that is far from 0 after demand.
+
+    Description: As Newsvendor, plus `penalty * max(0, y**2 - tolerance)` on the stock y after
+        demand. The env charges that. Planners see tangents to it, so their bounds stay valid.
+    Observation: As in Newsvendor.
+    Action: As in Newsvendor.
+    Reward: As in Newsvendor, and minus the part `mismatch`.
+    End: As in Newsvendor.
+    Parameters: As in Newsvendor.
+    Source: Ju and Lan, section 5.3.
+    """
+
+    @checked
+    def __init__(
+        self, *, penalty: NonNegative = 100, tolerance: NonNegative = 5, **others: Any
+    ) -> None:
+        self._penalty, self._tolerance = penalty, tolerance
+        super().__init__(**others)
+
+    def _extend(self, stage: Stage, node: str, left: Expression, owed: Expression) -> None:
+        # Even steps where a good policy keeps the stock, and ever wider ones beyond.
+        edge = self._tolerance**0.5 * (1 + 1e-9)
+        near = edge + 3 * self._demand_std + 1e-3 * self._capacity
+        far = np.geomspace(near, max(near, 2 * self._capacity), _TANGENTS // 2)
+        sizes = np.concatenate([np.linspace(edge, near, _TANGENTS), far])
+        function, slope = (partial(f, self._penalty, self._tolerance) for f in (_mismatch, _slope))
+        stage.convex_cost(left, function, slope, [*-sizes, 0, *sizes], "mismatch")
+
+
+class Assembly(Newsvendor):
+    """The newsvendor who can meet a shortage with products assembled from parts.
+
+    Description: A two-stage program takes the place of the backlog cost. Seeing the shortage and
+        the parts' prices, the vendor buys parts. In each of `scenarios` equally likely cases,
+        every product then has an assembly cost and a limit. Each unit assembled spares the
+        backlog cost of one unit, and parts left over fetch a salvage price. A period is charged
+        the mean over the cases. The stock moves as in Newsvendor.
+    Observation: node, the stock, the demand, and each part's price.
+    Action: As in Newsvendor. The env buys the parts and assembles at the least cost.
+    Reward: As in Newsvendor, and minus the parts `parts` and `assembly`, which is net of the
+        backlog spared and the salvage.
+    End: As in Newsvendor.
+    Parameters: Those of Newsvendor. `instance_seed` draws the recipes, mean prices and cases;
+        the paper gives none of its own. A price lies evenly within half of its mean.
+    Source: Ju and Lan, section 5.5.
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        products: Size = 5,
+        parts: Size = 10,
+        scenarios: Size = 10,
+        instance_seed: Seed = 0,
+        **others: Any,
+    ) -> None:
+        rng = np.random.RandomState(instance_seed)  # whose streams NumPy promises never to change
+        self.recipes = rng.randint(0, 3, (products, parts))
+        self.recipes[np.arange(products), rng.randint(parts, size=products)] += 1
+        self.prices = rng.uniform(0.5, 1.5, parts) * 0.7 / self.recipes.sum(axis=1).mean()
+        self.salvage = 0.3 * self.prices
+        self.assembly_costs = rng.uniform(0.1, 1.5, (scenarios, products))
+        self.limits = rng.uniform(0, 10 / products, (scenarios, products))
+        super().__init__(**others)
+
+    def _extend(self, stage: Stage, node: str, left: Expression, owed: Expression) -> None:
+        cases, parts = len(self.limits), len(self.prices)
+        law = Sampled(partial(_prices, self.prices), parts)
+        price = stage.random("price", [self.prices] if node == "first" else law)
+        most = self.limits.max(axis=0) @ self.recipes
+        bought, made = stage.variable("bought", high=most), stage.variable("made", high=self.limits)
+        used = made @ self.recipes
+        stage.require(used <= bought, made.sum(axis=1) <= owed)
+        stage.cost(price * bought, "parts")
+        stage.cost((self.assembly_costs - self._backlog) * made / cases, "assembly")
+        stage.profit(self.salvage * (bought - used) / cases, "assembly")
+        stage.recourse(made)
+
+
+def _demand(mean: float, std: float, uniforms: Array) -> Array:
+    return np.maximum(mean + std * normal(uniforms[:, 0]), 0)
+
+
+def _prices(means: Array, uniforms: Array) -> Array:
+    return np.asarray(means * (0.5 + uniforms))
+
+
+def _mismatch(penalty: float, tolerance: float, stock: Array) -> Array:
+    return penalty * np.maximum(stock**2 - tolerance, 0)
+
+
+def _slope(penalty: float, tolerance: float, stock: Array) -> Array:
+    return np.where(stock**2 > tolerance, 2 * penalty * stock, 0)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.parametrize("name", CATALOGUE)
 
 
 SMALLER = {name: {"stages": 9} for name in CATALOGUE if name.startswith("Hydrothermal")}
+SMALLER |= {"HydrothermalStationary": {}, "Assembly": {"scenarios": 2}}
 SMALLER |= {"Portfolio": {"assets": 5}, "Airline": {"itineraries": 2, "dates": 5}}
 
 

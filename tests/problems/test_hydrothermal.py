@@ -3,7 +3,12 @@ import pytest
 
 import sdpgym
 from sdpgym.problems.hydrothermal.folder import read_system
-from sdpgym.problems.hydrothermal.system import brazil, fit_lognormal, merge_fleet
+from sdpgym.problems.hydrothermal.system import (
+    brazil,
+    brazil_yearly_fit,
+    fit_lognormal,
+    merge_fleet,
+)
 from sdpgym_agents import SDDP, Extensive, Myopic
 from support import refused, rollout
 
@@ -156,3 +161,21 @@ def test_faults_in_a_folder_are_named(tmp_path, changes, cause):
 def test_bad_parameters(parameters, cause):
     with refused(cause):
         sdpgym.problem("Hydrothermal", **parameters)
+
+
+def test_the_stationary_system_fits_the_yearly_means(reference_data):
+    folder = reference_data / "hydrothermal"
+    logs = np.log(read_system(folder).inflows.mean(axis=0))
+    means, covariances = brazil_yearly_fit()
+    np.testing.assert_allclose(means[0], logs.mean(axis=0), atol=1e-6)
+    np.testing.assert_allclose(covariances[0], np.cov(logs.T), atol=1e-6)
+    built_in, read = (sdpgym.problem("HydrothermalStationary", data=d) for d in (None, folder))
+    np.testing.assert_allclose(built_in.nodes[1].outcomes, read.nodes[1].outcomes, rtol=1e-4)
+
+
+def test_the_periodic_system_meets_the_months_in_order():
+    ring, line = sdpgym.problem("HydrothermalStationary", periodic=True), brazil(50, 0)
+    node = ring.nodes[0]
+    for period in range(1, 26):
+        node = ring.nodes[node.fork.only]
+        np.testing.assert_array_equal(node.outcomes, line.inflows[period % 12])

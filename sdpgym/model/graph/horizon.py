@@ -66,7 +66,8 @@ def _check_stops(nodes: Sequence[Node]) -> None:
     if trapped.any():
         raise SdpgymError(
             f"A cycle through node {nodes[np.flatnonzero(trapped)[-1]].label!r} never stops. "
-            "Give it a discount: make some node's probabilities sum to less than 1."
+            "Give it a discount: make some node's probabilities sum to less than 1. Without "
+            "one, use sddp on a finite graph, or dp on a discrete problem scored by Average."
         )
 
 

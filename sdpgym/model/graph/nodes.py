@@ -11,6 +11,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.lp.program import Program
 from sdpgym.lp.terms import Array, Terms
+from sdpgym.model.graph.curves import Curve
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.stage import FIRST_INDICATOR, Draft, Layout, Shared, Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
@@ -18,6 +19,7 @@ from sdpgym.model.processes import Sampled
 
 END = -1
 """The node of an episode that has stopped."""
+_NO_RECOURSE = np.zeros((0, 0), int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Template:
     """A stage program, shared by all nodes at which it is the same.
 
     Its parameters are the graph's random values and then an indicator for each option. Its
-    outputs are the outgoing state, the action, and the cost parts.
+    outputs are the outgoing state, the action, the cost parts, and those of its curves.
     """
 
     program: Program
@@ -39,6 +41,9 @@ class Template:
     digest: str
     extremes: Array
     """The largest size of each parameter, at any of its nodes."""
+    curves: tuple[Curve, ...]
+    recourse: Array
+    """Shape (scenarios, count): the columns of each scenario of a second stage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +236,7 @@ class Compiler:
             ).total()
             for part in self.parts
         ]
+        curved = joined([terms for _, _, terms in draft.curves])
         program = Program(
             objective=Terms.stack(costs).total().simplified(),
             constraints=joined([constraint.terms for constraint in draft.constraints]),
@@ -240,7 +246,7 @@ class Compiler:
             low=joined(draft.low),
             high=joined(draft.high),
             integer=np.array(draft.integer, bool),
-            outputs=Terms.stack([Terms.diagonal(outgoing), action, *costs]),
+            outputs=Terms.stack([Terms.diagonal(outgoing), action, *costs, curved]),
             state=self.initial,
             parameters=np.append(
                 typical, np.full(len(draft.options), 1 / max(len(draft.options), 1))
@@ -251,12 +257,19 @@ class Compiler:
         sizes = abs(program.parameters[program.factors])
         magnitudes = (np.log2(sizes + 1e-300) // 8).tolist()
         digest = _digest(
-            program, avoided, [*draft.variables, *draft.options, *map(str, magnitudes)]
+            program,
+            avoided,
+            [*draft.variables, *draft.options, *draft.recourse, *map(str, magnitudes)],
         )
         extremes = np.append(0 * typical, np.ones(len(draft.options)))
-        return Template(
-            program, outgoing, acting, avoided, draft.variables, (*draft.options,), digest, extremes
+        curves = tuple(
+            Curve(function, self.parts.index(part or self._part), terms.size - 1)
+            for function, part, terms in draft.curves
         )
+        later = [draft.variables[name] for name in dict.fromkeys(draft.recourse)]
+        recourse = np.hstack([v.terms.symbols.reshape(len(v), -1) for v in later] or [_NO_RECOURSE])
+        about = draft.variables, (*draft.options,), digest, extremes, curves, recourse
+        return Template(program, outgoing, acting, avoided, *about)
 
 
 def _digest(program: Program, avoided: Terms, names: list[str]) -> str:

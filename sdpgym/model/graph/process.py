@@ -16,6 +16,7 @@ from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import whole
 from sdpgym.model.graph.chance import Chances, Situations, by_node
 from sdpgym.model.graph.controls import ROUNDING, Controls, roundest
+from sdpgym.model.graph.curves import true_costs
 from sdpgym.model.graph.failure import StageError, listing
 from sdpgym.model.graph.horizon import criterion_of
 from sdpgym.model.graph.nodes import END, Compiler, Node, Template
@@ -278,7 +279,14 @@ class PolicyGraph(Problem):
         after = self.chances.advance(
             node.fork, chosen, here, outputs[:, :size], noise, self.stops_at_random
         )
+        if template.curves:
+            return after, np.hstack([self.stage_costs(node, outputs), outputs[:, -1:]])
         return after, outputs[:, size + controls.size :]
+
+    def stage_costs(self, node: Node, outputs: Array) -> Array:
+        """The cost parts that the env charges for rows of a node's outputs."""
+        first = len(self.initial) + self.controls.size
+        return true_costs(node.template.curves, outputs[:, first:], len(self.parts))
 
     def _choose(
         self, node: Node, here: Situations, request: Array, ranking: Array

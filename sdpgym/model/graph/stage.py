@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdpgym.checking import Count, check
+from sdpgym.checking import Count, check, check_function
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
+from sdpgym.model.graph.curves import Function, Tangents
 from sdpgym.model.graph.expressions import Constraint, Expression, State, common_shape, entry_names
 from sdpgym.model.graph.topology import Children, for_each_model
 from sdpgym.model.noise import Distribution, check_probabilities, is_continuous, is_scipy
@@ -74,6 +75,9 @@ class Draft:
     integer: list[bool] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
     costs: dict[str | None, list[Terms]] = field(default_factory=dict)
+    curves: list[tuple[Function, str | None, Terms]] = field(default_factory=list)
+    """Each convex cost's function and part, and its arguments followed by its tangents' cost."""
+    recourse: list[str] = field(default_factory=list)
     avoided: list[Terms] = field(default_factory=list)
     actions: list[str] = field(default_factory=list)
     options: dict[str, Children] = field(default_factory=dict)
@@ -145,7 +149,6 @@ class Stage:
         """A random value, independent of the node's others.
 
         `outcomes` is `{value: probability}`, a scipy distribution, a `Sampled`, or an array whose
-
         first axis lists the outcomes, which are equally likely without `probabilities`. Values
         that move together go into one array.
         """
@@ -247,6 +250,43 @@ class Stage:
         """Earn the sum of an expression."""
         self.cost(-Expression.of(amount), part)
 
+    def convex_cost(
+        self, amount: Any, function: Function, slope: Function, points: Any, part: str | None = None
+    ) -> None:
+        """Pay a convex function of each entry of an expression. Both functions take arrays.
+
+        The env charges the function. The stage program has its tangents at `points`, so a
+        planner's bound stays valid, and is tighter the closer they lie. Many cost little time.
+        """
+        check_function("function", function, "values")
+        check_function("slope", slope, "values")
+        if not (places := numbers("The points of a convex cost", points)).size:
+            raise SdpgymError("A convex cost needs at least one point for a tangent.")
+        tangents, terms = Tangents.of(function, slope, places), Expression.of(amount).terms
+        name = f"convex cost {len(self._draft.curves)}"
+        above, below = (
+            self.variable(f"{name} {way}", high=np.tile(side.widths, (terms.size, 1)))
+            for way, side in [("above", tangents.above), ("below", tangents.below)]
+        )
+        moved = above.sum(axis=1) - below.sum(axis=1)
+        self.require(Expression(terms, (terms.size,)) == tangents.anchor + moved)
+        charged = above @ tangents.above.prices + below @ tangents.below.prices + tangents.height
+        self.cost(charged, part)
+        self._draft.curves.append((function, part, Terms.stack([terms, charged.terms.total()])))
+
+    def recourse(self, *variables: Expression) -> None:
+        """Name the second stage of a stage that is itself a two-stage program.
+
+        The variables' first axis lists its scenarios, and their costs already hold the scenarios'
+        probabilities. This changes no value: it tells `hddp` how to take the stage apart.
+        """
+        self._draft.recourse += [self._whole("recourse", variable) for variable in variables]
+        shapes = {self._draft.variables[name].shape[:1] for name in self._draft.recourse}
+        if len(shapes) > 1 or () in shapes or set(self._draft.recourse) & set(self._draft.states):
+            raise SdpgymError(
+                "recourse() takes variables, not states, with a row for each scenario."
+            )
+
     def avoid(self, amount: Any) -> None:
         """Among solutions of equal cost, take the one with the least of this. It is not charged."""
         self._draft.avoided.append(Expression.of(amount).terms.total())
@@ -257,11 +297,13 @@ class Stage:
         The env chooses the other variables for the least cost in this stage alone. So that a
         planner loses nothing, name enough to settle the outgoing states.
         """
-        for variable in variables:
-            name = getattr(variable, "name", None)
-            if name not in self._draft.variables:
-                raise SdpgymError("action() takes whole variables or states, not expressions.")
-            self._draft.actions.append(str(name))
+        self._draft.actions += [self._whole("action", variable) for variable in variables]
+
+    def _whole(self, caller: str, variable: Expression | State) -> str:
+        name = getattr(variable, "name", None)
+        if name not in self._draft.variables:
+            raise SdpgymError(f"{caller}() takes whole variables or states, not expressions.")
+        return str(name)
 
     def option(self, name: str, children: Children) -> Expression:
         """One of the alternatives that the node chooses between, each with its own children.

@@ -1,6 +1,6 @@
 """Hydrothermal planning under the true, autoregressive inflows."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -72,17 +72,10 @@ class HydrothermalSecurity(HydrothermalAR):
 
     @checked
     def __init__(
-        self,
-        *,
-        stages: Stages = 120,
-        discount: Discount = 0.9906,
-        spill_cost: NonNegative = 0.001,
-        data: str | None = None,
-        storage_share: Share = 0.3,
-        thermal_share: Share = 0.7,
+        self, *, storage_share: Share = 0.3, thermal_share: Share = 0.7, **others: Any
     ) -> None:
         self._shares = storage_share, thermal_share
-        super().__init__(stages=stages, discount=discount, spill_cost=spill_cost, data=data)
+        super().__init__(**others)
 
     def _secure(self, stage: Stage, stored: Expression, thermal: list[Expression]) -> None:
         capacity = np.array([fleet[:, 1].sum() for fleet in self.system.thermal])

@@ -47,17 +47,28 @@ def brazil(outcomes: int, seed: int) -> System:
     """The built-in system, with a seeded sample of each month's lognormal inflows."""
     figures = _built_in()
     means, covariances = (np.array(figures[f"log_inflow_{x}"]) for x in ("mean", "covariance"))
-    # RandomState, because NumPy promises that its streams never change.
-    normal = np.random.RandomState(seed).standard_normal((MONTHS, outcomes, means.shape[1]))
-    normal -= normal.mean(axis=1, keepdims=True)
-    inflows = np.exp(means[:, None] + normal @ np.linalg.cholesky(covariances).transpose(0, 2, 1))
     names = {field.name for field in fields(System)} & figures.keys() - {"thermal"}
     return System(
         **{name: np.array(figures[name], float) for name in names},
         thermal=[np.array(fleet) for fleet in figures["thermal"]],
-        inflows=inflows.round(2),
+        inflows=sample_lognormal(means, covariances, outcomes, seed),
         record=np.zeros((0, means.shape[1])),
     )
+
+
+def brazil_yearly_fit() -> tuple[Array, Array]:
+    """`fit_lognormal` of the record's yearly means, as if a year had one month."""
+    figures = _built_in()
+    return np.array(figures["log_yearly_mean"]), np.array(figures["log_yearly_covariance"])
+
+
+def sample_lognormal(means: Array, covariances: Array, outcomes: int, seed: int) -> Array:
+    """Shape (months, outcomes, regions): a sample whose logarithms have exactly these means."""
+    # RandomState, because NumPy promises that its streams never change.
+    normal = np.random.RandomState(seed).standard_normal((len(means), outcomes, means.shape[1]))
+    normal -= normal.mean(axis=1, keepdims=True)
+    logs = means[:, None] + normal @ np.linalg.cholesky(covariances).transpose(0, 2, 1)
+    return np.asarray(np.exp(logs).round(2))
 
 
 def brazil_process() -> PeriodicVAR:

@@ -1,0 +1,90 @@
+"""Convex costs of one variable: tangents for the stage program, the function for the env."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdpgym.errors import SdpgymError
+from sdpgym.lp.terms import Array
+
+Function = Callable[[Array], Any]
+
+
+class Curve(NamedTuple):
+    """A convex cost of a template. Its outputs hold the arguments, then what the tangents cost."""
+
+    function: Function
+    part: int
+    size: int
+
+
+class Side(NamedTuple):
+    """The stretches that lead away from the anchor, with what a unit of each costs."""
+
+    widths: Array
+    prices: Array
+
+
+class Tangents(NamedTuple):
+    """The highest of some tangents, as a point on it and the stretches to either side."""
+
+    anchor: float
+    height: float
+    above: Side
+    below: Side
+
+    @classmethod
+    def of(cls, function: Function, slope: Function, points: Array) -> "Tangents":
+        """The tangents at the points, once they are seen to lie below the function."""
+        points = np.unique(points)
+        heights, slopes = _values("function", function, points), _values("slope", slope, points)
+        _check_convex(function, points, heights, slopes)
+        anchor = float(points[heights.argmin()])
+        kept = np.append(True, np.diff(np.maximum.accumulate(slopes)) > 0)
+        slopes, levels = slopes[kept], (heights + slopes * (anchor - points))[kept]
+        edges = np.concatenate([[-np.inf], -np.diff(levels) / np.diff(slopes), [np.inf]])
+        edges = np.maximum.accumulate(edges)
+        above, below = np.diff(edges.clip(min=0)), np.diff(edges.clip(max=0))
+        sides = (
+            Side(above[above > 0], slopes[above > 0]),
+            Side(below[below > 0], -slopes[below > 0]),
+        )
+        return cls(anchor, float(levels.max()), *sides)
+
+
+def _values(name: str, function: Function, points: Array) -> Array:
+    values = np.asarray(function(points), float)
+    if values.shape != points.shape or not np.isfinite(values).all():
+        raise SdpgymError(f"A convex cost's {name} must map an array to as many finite numbers.")
+    return values
+
+
+def _check_convex(function: Function, points: Array, heights: Array, slopes: Array) -> None:
+    """Each tangent is tried at its neighbours, and close by, where a wrong slope shows."""
+    gaps = np.diff(points) if len(points) > 1 else np.ones(1)
+    before, after = (
+        np.append(gaps[0], gaps)[: len(points)],
+        np.append(gaps, gaps[-1])[: len(points)],
+    )
+    inner = (np.arange(len(points)) > 0, np.arange(len(points)) < len(points) - 1)
+    for share in 1, 0.5, 1e-3:
+        for step in -share * before * inner[0], share * after * inner[1]:
+            true = _values("function", function, points + step)
+            excess = heights + slopes * step - true
+            if (wrong := excess > 1e-9 * (abs(true) + abs(heights) + abs(slopes * step))).any():
+                raise SdpgymError(
+                    f"The tangent at {points[wrong][0]:g} rises above the convex cost. "
+                    "Either the function is not convex, or slope is not its derivative."
+                )
+
+
+def true_costs(curves: tuple[Curve, ...], outputs: Array, parts: int) -> Array:
+    """Rows of outputs from the first cost part on, with each curve in place of its tangents."""
+    costs, first = outputs[:, :parts].copy(), parts
+    for function, part, size in curves:
+        arguments, charged = outputs[:, first : first + size], outputs[:, first + size]
+        values = _values("function", function, arguments.ravel()).reshape(arguments.shape)
+        costs[:, part] += values.sum(axis=1) - charged
+        first += size + 1
+    return costs

@@ -1,0 +1,107 @@
+"""The newsvendor under changing weather, in the six forms of the policy-graph paper."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from sdpgym.checking import Discount, NonNegative, PositiveCount, checked
+from sdpgym.errors import SdpgymError
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.stage import Stage
+from sdpgym.model.graph.topology import ByModel, Graph
+
+Probability = Annotated[NonNegative, Field(le=1)]
+_MODELS = {"stated": 0.5, "doubtful": 0.5}
+
+
+class MarkovNewsvendor(PolicyGraph):
+    """A newsvendor whose demand follows the weather, which may be swayed and may be unknown.
+
+    Description: The first step only buys. In each later one the demand is seen; the vendor sells
+        from stock, pays `holding` on what is left, and buys for the next. `case` is one of:
+        "two-stage", one day of average demand; "cyclic", such days for ever; "markov", sunny
+        and cloudy days that repeat with probability `persistence`; "advertising", in which
+        paying `advertising_cost` adds `lift` to the chance of a sunny day; "learning", in which
+        a second, equally likely model says that the weather has no memory and a sunny day only
+        average demand; and "discovery", both at once, with advertising useless in that model.
+    Observation: period if the horizon is finite, node, stock, demand, and in the last two cases
+        the belief in each model.
+    Action: The amounts to buy and to sell, then with advertising a score for keeping quiet and
+        one for advertising, of which the higher is taken.
+    Reward: Minus the parts `purchases`, `sales`, `holding` and `advertising`.
+    End: Terminated after `stages` steps, or without them truncated once the discount leaves 1e-6.
+    Parameters: `demand` lists the amounts, with `sunny_odds` and `cloudy_odds`. The paper gives
+        the three prices; all other figures are ours. "two-stage" has no discount.
+    Source: "MDP modeling for multi-stage stochastic programs", examples 1 to 3 and 6 to 8.
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        case: Literal[
+            "two-stage", "cyclic", "markov", "advertising", "learning", "discovery"
+        ] = "markov",
+        stages: Annotated[PositiveCount, Field(le=10_000)] | None = None,
+        unit_cost: NonNegative = 2,
+        price: NonNegative = 5,
+        holding: NonNegative = 0.1,
+        demand: Sequence[NonNegative] = (2, 5, 8),
+        sunny_odds: Sequence[NonNegative] = (0.1, 0.3, 0.6),
+        cloudy_odds: Sequence[NonNegative] = (0.6, 0.3, 0.1),
+        persistence: Probability = 0.7,
+        advertising_cost: NonNegative = 2,
+        lift: Probability = 0.25,
+        capacity: NonNegative = 20,
+        discount: Discount = 0.9,
+    ) -> None:
+        if not len(demand) == len(sunny_odds) == len(cloudy_odds):
+            raise SdpgymError("demand, sunny_odds and cloudy_odds need the same number of entries.")
+        if case == "two-stage":
+            if self.parameters.keys() & {"stages", "discount"}:
+                raise SdpgymError("case=two-stage takes neither stages nor discount.")
+            stages, discount = 2, 1.0
+        days = ["average"] if case in ("two-stage", "cyclic") else ["sunny", "cloudy"]
+        learning, swaying = case in ("learning", "discovery"), case in ("advertising", "discovery")
+        average = np.add(sunny_odds, cloudy_odds) / 2
+        odds = {"average": average, "sunny": sunny_odds, "cloudy": cloudy_odds}
+        if learning:
+            odds["sunny"] = ByModel(stated=sunny_odds, doubtful=average)
+
+        def children(node: tuple[int, str], boost: float = 0.0) -> Any:
+            period, day = node
+            if period + 1 == stages:
+                return {}
+
+            def row(sunny: float) -> dict[Any, float]:
+                chances = [sunny, 1 - sunny] if len(days) > 1 else [1]
+                following = [(period + 1 if stages else 1, later) for later in days]
+                return dict(zip(following, discount * np.array(chances), strict=True))
+
+            sunny = {"sunny": persistence, "cloudy": 1 - persistence}.get(day, 0.5)
+            stated = row(min(sunny + boost, 1))
+            return ByModel(stated=stated, doubtful=row(0.5)) if learning else stated
+
+        def build(stage: Stage, node: tuple[int, str]) -> None:
+            stock = stage.state("stock", initial=0, high=capacity)
+            wanted = stage.random("demand", demand, odds[node[1]]) if node[0] else 0
+            bought, sold = (
+                stage.variable("bought", high=capacity),
+                stage.variable("sold", high=wanted),
+            )
+            left = stock.incoming - sold
+            stage.require(left >= 0, stock.outgoing == left + bought)
+            stage.cost(unit_cost * bought, "purchases")
+            stage.profit(price * sold, "sales")
+            stage.cost(holding * left, "holding")
+            stage.action(bought, sold)
+            if swaying:
+                stage.option("quiet", children(node))
+                advertise = stage.option("advertise", children(node, lift))
+                stage.cost(advertising_cost * advertise, "advertising")
+
+        nodes = [(0, "start"), *((period, day) for period in range(1, stages or 2) for day in days)]
+        graph = Graph({nodes[0]: 1}, {node: {} if swaying else children(node) for node in nodes})
+        super().__init__(build, graph, sense="max", models=_MODELS if learning else None)
