@@ -12,6 +12,15 @@ from sdpgym_agents.heuristics.ordering import (
     ReorderPoint,
 )
 from sdpgym_agents.heuristics.uniform import Random
+from sdpgym_agents.infinite.agents import (
+    EDDP,
+    HDDP,
+    CEInfEDDP,
+    CEInfSDDP,
+    CyclicSDDP,
+    GapInfEDDP,
+    InfEDDP,
+)
 from sdpgym_agents.lookahead.extensive import Extensive
 from sdpgym_agents.lookahead.foresight import PerfectInformation
 from sdpgym_agents.lookahead.rolling import RollingHorizon
@@ -23,14 +32,21 @@ from sdpgym_agents.sddp.sampling_bound import statistical_bound
 __all__ = [
     "DP",
     "DQN",
+    "EDDP",
+    "HDDP",
     "PPO",
     "SAC",
     "SDDP",
     "BaseStock",
+    "CEInfEDDP",
+    "CEInfSDDP",
     "CappedBaseStock",
     "ConstantOrder",
+    "CyclicSDDP",
     "Extensive",
+    "GapInfEDDP",
     "GreedyDispatch",
+    "InfEDDP",
     "MaskablePPO",
     "Myopic",
     "PerfectInformation",

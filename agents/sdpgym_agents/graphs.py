@@ -8,6 +8,7 @@ import numpy as np
 from sdpgym.envs import streams
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.chance import Situations, by_node
+from sdpgym.model.graph.nodes import Fork
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
@@ -65,6 +66,11 @@ def not_convex(problem: Problem) -> str | None:
     if graph.controls.options or len(graph.models) > 1:
         return "it takes no options and no candidate models; use policy-graph"
     return None
+
+
+def kin_of(fork: Fork) -> bytes:
+    """A key that is the same for nodes with the same children, which share each solve of those."""
+    return np.sort(fork.children).tobytes()
 
 
 def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:

@@ -70,7 +70,8 @@ class Extensive(Agent):
             raise TooLargeError(f"extensive needs more than {run.max_seconds:g} seconds. Use sddp.")
         value = graph.sign * float(solved(graph, found).values[0])
         run.record(value)
-        return run.finish("solved", value, "optimum")
+        tangents = any(template.curves for template in graph.templates)
+        return run.finish("solved", value, "bound" if tangents else "optimum")
 
     def _act(self, observations: Array) -> Array:
         return act_by_node(self.problem, observations, self._decide)

@@ -27,6 +27,14 @@ from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
 from sdpgym_agents.scenarios.discretisation import Discretisation
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.aversion import Aversion
+from sdpgym_agents.sddp.bracket import (
+    POINTS,
+    Bracket,
+    Bracketing,
+    check_convex,
+    check_keywords,
+    upper_model,
+)
 from sdpgym_agents.sddp.duality import benders
 from sdpgym_agents.sddp.expectation import Valuation
 from sdpgym_agents.sddp.exploration import SampledPaths
@@ -80,6 +88,8 @@ class SDDP(Agent):
         improvement: Stop once a paired comparison with an earlier policy shows a change within
             this fraction.
         episodes: The sample for `gap` and `improvement`.
+        bracket: After training, call `bracket` and put its width in `result.error`. A dict gives
+            its keywords.
     """
 
     name = "sddp"
@@ -103,8 +113,12 @@ class SDDP(Agent):
         gap: NonNegative | None = None,
         improvement: NonNegative | None = None,
         episodes: Episodes = 200,
+        bracket: Bracketing = False,
     ) -> None:
         super().__init__(problem, seed=seed)
+        self._bracketing = None if bracket is False else check_keywords(bracket)
+        if self._bracketing is not None:
+            check_convex(graph_of(problem))
         self._threads, self._paths, self._bound = threads, paths, bound
         self._stall, self._gap, self._improvement, self._episodes = (
             stall,
@@ -150,7 +164,7 @@ class SDDP(Agent):
         if not self._aversion.neutral:
             raise SdpgymError(
                 "A risk-adjusted bound cannot be compared with a mean, so there is no gap or "
-                "estimate. Stop by time or stalling, and use sdpgym.evaluate."
+                "estimate. Use bracket for a gap, and sdpgym.evaluate for the mean."
             )
 
     def _forms(self, graph: PolicyGraph) -> tuple[PolicyGraph, PolicyGraph]:
@@ -210,6 +224,10 @@ class SDDP(Agent):
         if self.discretisation:
             note = "All these figures are for the discretised model, not the true one."
             result = replace(result, kind="estimate", note=note)
+        if self._bracketing is not None and reason != "interrupt":
+            self._result = result  # so that a failure from here on keeps the policy
+            found = self.bracket(**self._bracketing)
+            result = replace(result.noting(str(found)), **found.as_result())
         if self._aversion.neutral:
             return result
         return replace(result.noting("The value is risk-adjusted, not a mean."), risk_adjusted=True)
@@ -220,7 +238,7 @@ class SDDP(Agent):
         self._model.set_floors(self._floors())
 
     def _iterate(self, run: Run, trainer: Trainer, workers: Workers) -> str:
-        earlier = self._result.iterations if self._result else 0
+        earlier = run.iterations_before
         rules, sweeps = self._rules(workers), GrowingSweeps(earlier)
         exploration = SampledPaths(self._training, workers)
         paths = self._paths or FIRST_PATHS
@@ -285,6 +303,22 @@ class SDDP(Agent):
             cost, ci = interval(controlled_costs(self._model, _test_seeds(episodes, seed), workers))
         gap = (cost + ci - sign * bound) / abs(bound) if bound else np.inf
         return Estimate(sign * cost, ci, bound, gap)
+
+    def bracket(self, *, points: int = POINTS, lipschitz: float | None = None) -> Bracket:
+        """Both sides of the optimum, with no sampling error: the cuts, and the upper model.
+
+        Args:
+            points: For each cost-to-go. The time grows with their square.
+            lipschitz: The most that a unit of any state can be worth. It takes the place of the
+                corners of the states' box, and is needed where they are unbounded, infeasible or
+                too many. The result holds only if this figure does.
+        """
+        settings = check_keywords({"points": points, "lipschitz": lipschitz})
+        cost = self.problem.sign * (self.result.value or 0.0)
+        check_convex(self._graph)
+        with Workers(self._threads) as workers:
+            upper = upper_model(self._model, self._aversion, workers, self.seed, **settings)
+        return Bracket.of(self.problem.sign, cost, upper.value)
 
     def simulate(self, episodes: int = 100, seed: int = 0) -> Simulation:
         """Every variable along the episodes that `sdpgym.evaluate` plays with this seed."""

@@ -40,10 +40,20 @@ class Approximation:
         states = len(graph.initial)
         linked = states + (len(graph.models) if self.learning else 0)
         points = min(_MOST_POINTS, max(_MOST_POINTS_IN_ALL // len(graph.nodes), 64))
-        self.pools = [
-            [Pool(states, linked, self._groups(node), select, points) for _ in node.fork.odds]
-            for node in graph.nodes
+        first: dict[tuple[int, bytes, bytes], int] = {}
+        self.holders = [
+            first.setdefault((len(f.odds), f.children.tobytes(), f.odds.tobytes()), number)
+            for number, f in enumerate(node.fork for node in graph.nodes)
         ]
+        """Nodes whose edges are the same have one cost-to-go, which the first of them holds."""
+        held = {
+            number: [
+                Pool(states, linked, self._groups(graph.nodes[number]), select, points)
+                for _ in range(options)
+            ]
+            for (options, _, _), number in first.items()
+        }
+        self.pools = [held[holder] for holder in self.holders]
         self._solvers: dict[tuple[Template, str], Solver] = {}
 
     def sharing_cuts(self, graph: PolicyGraph) -> "Approximation":
@@ -161,14 +171,14 @@ class Approximation:
         """The pools as arrays."""
         return {
             f"{name}_{number}_{option}": array
-            for number, pools in enumerate(self.pools)
-            for option, pool in enumerate(pools)
+            for number in dict.fromkeys(self.holders)
+            for option, pool in enumerate(self.pools[number])
             for name, array in (pool.export() | {"floor": np.array(pool.floor)}).items()
         }
 
     def restore(self, arrays: dict[str, Array]) -> None:
         """The inverse of `export`."""
-        for number, pools in enumerate(self.pools):
-            for option, pool in enumerate(pools):
+        for number in dict.fromkeys(self.holders):
+            for option, pool in enumerate(self.pools[number]):
                 pool.floor = float(arrays[f"floor_{number}_{option}"])
                 pool.restore({name: arrays[f"{name}_{number}_{option}"] for name in pool.export()})

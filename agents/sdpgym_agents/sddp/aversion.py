@@ -39,7 +39,7 @@ class Aversion:
 
     def before(self, children: Array) -> Measure:
         """The measure over the outcomes of some children."""
-        return self._measures[int(self._stages[children].max())]
+        return self._measures[min(int(self._stages[children].max()), len(self._measures) - 1)]
 
 
 def adjusted(measure: Measure, odds: Array, values: Array) -> tuple[Array, Array]:

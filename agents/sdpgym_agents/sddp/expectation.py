@@ -66,7 +66,7 @@ class Expectation:
         """One child's values. `weights` is each point's chance of each model and this child."""
         model, node = self._model, self._model.graph.nodes[number]
         shape = len(states), len(node.outcomes)
-        pairs = self._pairs(node, states)
+        pairs = self.pairs(node, states)
         places = pairs[0] * shape[1] + pairs[1]
         if model.learning:
             joint = weights[:, None, :] * node.odds.T
@@ -89,7 +89,8 @@ class Expectation:
         values[places], slopes[places] = found, planes
         return Ahead(odds, values.reshape(shape), slopes.reshape(*shape, planes.shape[1]))
 
-    def _pairs(self, node: Node, states: Array) -> Array:
+    def pairs(self, node: Node, states: Array) -> Array:
+        """Shape (2, count): each point with each of a node's outcomes."""
         from sdpgym_agents.sddp.ordering import snake, tour  # loads numba
 
         def path(points: Array) -> Array:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from sdpgym.model.graph.chance import Situations, by_node
-from sdpgym_agents.graphs import Decisions, Visit, stratified_noise, walk
+from sdpgym_agents.graphs import Decisions, Visit, kin_of, stratified_noise, walk
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.training import Trial
 from sdpgym_agents.sddp.workers import Workers
@@ -46,8 +46,8 @@ class SampledPaths:
         walked = walk(graph, decide, paths * _CANDIDATES, stratified_noise(rng), not graph.horizon)
         together: dict[tuple[int, object], list[Visit]] = defaultdict(list)
         for visit in walked:  # nodes with the same children share each solve, and so their points
-            if len(children := graph.nodes[visit.node].fork.children):
-                kin = visit.node if self._model.learning else np.sort(children).tobytes()
+            if len((fork := graph.nodes[visit.node].fork).children):
+                kin = visit.node if self._model.learning else kin_of(fork)
                 together[visit.step, kin].append(visit)
         visits = list(together.values())
         wanted = [math.ceil(sum(len(v.paths) for v in group) / _CANDIDATES) for group in visits]

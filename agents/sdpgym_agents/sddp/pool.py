@@ -29,10 +29,25 @@ class Pool:
     def __len__(self) -> int:
         return int(self._counts.sum())
 
+    @property
+    def points(self) -> Array:
+        """The trial points that are remembered, a row for each, the latest first."""
+        seen, room = int(self._seen[0]), max(self._points.shape[1], 1)
+        return self._points.T[(seen - 1 - np.arange(min(seen, room))) % room]
+
     def cuts(self) -> Cuts:
         """The cost-to-go, as a solver takes it."""
         groups = len(self._counts) if self._counts[0] else 0
         return Cuts(self._planes[:groups], self._counts[:groups], self.floor)
+
+    def heights(self, states: Array) -> Array:
+        """The cost-to-go at each row of states."""
+        planes, counts, floor = self.cuts()
+        tops = [
+            (states @ group[:-1, :count] + group[-1, :count]).max(axis=1)
+            for group, count in zip(planes, counts, strict=True)
+        ]
+        return np.maximum(np.sum(tops, axis=0), floor) if tops else np.full(len(states), floor)
 
     def add(self, points: Array, planes: Array, cost_unit: float) -> tuple[float, bool]:
         """Offer a cut for each point and group. A point is a state, and a belief if there is one.

@@ -43,8 +43,8 @@ class Simulation:
 
 
 def _stage_costs(graph: PolicyGraph, visit: Visit) -> Array:
-    first = len(graph.initial) + graph.controls.size
-    return np.asarray(visit.decisions.outputs[:, first : first + len(graph.parts)].sum(axis=1))
+    parts = graph.stage_costs(graph.nodes[visit.node], visit.decisions.outputs)
+    return np.asarray(parts.sum(axis=1))
 
 
 def simulate(model: Approximation, seeds: Array, detailed: bool = True) -> Simulation:

@@ -32,7 +32,8 @@ class Trainer:
         """Whether the last pass met a floor, which then shapes the policy."""
         # Nodes with the same children, as a Markov stage has, all learn from each solve of those.
         kin: dict[bytes, dict[tuple[int, int], Array]] = defaultdict(dict)
-        for number, node in enumerate(model.graph.nodes):
+        for number in dict.fromkeys(model.holders):
+            node = model.graph.nodes[number]
             order = node.fork.children.argsort()
             for option in np.flatnonzero(node.fork.odds.any(axis=(1, 2))).tolist():
                 kin[node.fork.children[order].tobytes()][number, option] = node.fork.odds[
@@ -40,10 +41,10 @@ class Trainer:
                 ]
         self._kin = {key: ([*edges], np.array([*edges.values()])) for key, edges in kin.items()}
 
-    def bound(self) -> float:
+    def bound(self, value: Valuation | None = None) -> float:
         """A lower bound on the optimal cost."""
         graph = self._model.graph
-        start, value = (graph.initial[None], graph.prior[None]), exactly(self._model)
+        start, value = (graph.initial[None], graph.prior[None]), value or exactly(self._model)
         if self._aversion.neutral:
             return float(self._expectation.expected(graph.root, 0, *start, value)[0])
         found = {c: self._expectation.child(c, *start, value) for c in graph.root.children.tolist()}
