@@ -42,7 +42,7 @@ def sample_optimum(demands: np.ndarray, discount: float, stock: float) -> float:
 
     total, weight = period(np.array(stock - 5.5)), discount
     stocks = np.array([max(stock - 5.5, level)])
-    while stocks.max() > level:
+    while stocks.max() > level + 1e-9:
         left = (stocks[:, None] - demands).ravel()
         total, weight = total + weight * period(left).mean(), weight * discount
         stocks = np.sort(np.maximum(left, level))
