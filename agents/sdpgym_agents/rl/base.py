@@ -79,6 +79,9 @@ class Learner(Agent):
         except KeyboardInterrupt:
             return run.finish("interrupt")
 
+    def _interim(self, run: Run) -> Result | None:
+        return run.finish("unfinished")
+
     def _act(self, observations: Array) -> Array:
         return self._respond(observations, None, None, True)[0]
 

@@ -1,28 +1,42 @@
 """Each algorithm, with its options."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field
 
-from sdpgym.checking import Count, Discount, NonNegative, Positive, PositiveCount, Seed, checked
+from sdpgym.checking import (
+    Count,
+    Discount,
+    NonNegative,
+    Positive,
+    PositiveCount,
+    Real,
+    Seed,
+    checked,
+)
 from sdpgym.envs.batch import action_masks
 from sdpgym.model.columns import Array, select
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.rl.base import Learner
+from sdpgym_agents.rl.settings import tuned
+
+Activation: TypeAlias = Literal["relu", "tanh"]
 
 
 class PPO(Learner):
     """Proximal policy optimisation. Options keep the names that Stable-Baselines3 gives them.
 
     `gamma` is by default the problem's discount, or 0.95 under the average criterion.
+    `log_std_init` is the first spread of a continuous action.
     """
 
     name = "ppo"
     _algorithm = "stable_baselines3:PPO"
 
+    @tuned
     @checked
     def __init__(
         self,
@@ -30,18 +44,21 @@ class PPO(Learner):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        n_envs: PositiveCount = 128,
-        n_steps: Annotated[PositiveCount, Field(ge=2)] = 16,
-        minibatches: PositiveCount = 4,
+        n_envs: PositiveCount = 512,
+        n_steps: Annotated[PositiveCount, Field(ge=2)] = 8,
+        minibatches: PositiveCount = 2,
         n_epochs: PositiveCount = 4,
-        learning_rate: Positive = 3e-3,
+        learning_rate: Positive = 1e-2,
         gamma: Discount | None = None,
         gae_lambda: Annotated[NonNegative, Field(le=1)] = 0.9,
         clip_range: Positive = 0.2,
         ent_coef: NonNegative = 0.01,
+        log_std_init: Real = -1,
+        activation: Activation = "relu",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
     ) -> None:
         super().__init__(problem, seed=seed)
+        spread = {"log_std_init": log_std_init} if problem.continuous else {}
         self._begin(
             n_envs,
             threads,
@@ -54,7 +71,7 @@ class PPO(Learner):
             gae_lambda=gae_lambda,
             clip_range=clip_range,
             ent_coef=ent_coef,
-            policy_kwargs={"net_arch": list(net_arch)},
+            policy_kwargs={"net_arch": list(net_arch), "activation_fn": activation} | spread,
         )
 
     @classmethod
@@ -93,6 +110,7 @@ class RecurrentPPO(Learner):
     _algorithm = "sb3_contrib:RecurrentPPO"
     _policy = "MlpLstmPolicy"
 
+    @tuned
     @checked
     def __init__(
         self,
@@ -142,6 +160,7 @@ class DQN(Learner):
     name = "dqn"
     _algorithm = "stable_baselines3:DQN"
 
+    @tuned
     @checked
     def __init__(
         self,
@@ -149,14 +168,14 @@ class DQN(Learner):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        n_envs: PositiveCount = 32,
+        n_envs: PositiveCount = 128,
         gradient_steps: PositiveCount = 1,
         batch_size: PositiveCount = 256,
         buffer_size: PositiveCount = 200_000,
         learning_starts: Count = 1024,
         learning_rate: Positive = 3e-3,
         gamma: Discount | None = None,
-        target_update_interval: PositiveCount = 512,
+        target_update_interval: PositiveCount = 2048,
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
     ) -> None:
         super().__init__(problem, seed=seed)
@@ -190,6 +209,7 @@ class SAC(Learner):
     name = "sac"
     _algorithm = "stable_baselines3:SAC"
 
+    @tuned
     @checked
     def __init__(
         self,
@@ -197,7 +217,7 @@ class SAC(Learner):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        n_envs: PositiveCount = 32,
+        n_envs: PositiveCount = 128,
         gradient_steps: PositiveCount = 1,
         batch_size: PositiveCount = 256,
         buffer_size: PositiveCount = 200_000,

@@ -6,7 +6,7 @@ from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
 
 CLIP = 10.0
-_MOST_CATEGORIES = 64
+_MOST_CATEGORIES = 128
 
 
 class Scaler:

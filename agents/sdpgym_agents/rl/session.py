@@ -14,6 +14,8 @@ from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym_agents.rl.vec_env import TrainingEnv
 
+_ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
+
 
 class Session:
     """Trains in rounds, on random streams of its own.
@@ -30,6 +32,7 @@ class Session:
         self._streams = _streams()
         with self._own_globals():
             kind = pkgutil.resolve_name(algorithm)
+            settings = settings | {"policy_kwargs": _network(settings["policy_kwargs"])}
             self.model = kind(env=env, seed=seed, device="cpu", **settings)
         self._replays = hasattr(self.model, "replay_buffer")
         self.model.set_logger(Logger(None, []))  # the default one makes a folder
@@ -89,6 +92,14 @@ class Session:
         )
         returns.count, returns.mean, returns.var = arrays["returns"]
         self.env.adapting = not self._replays
+
+
+def _network(given: dict[str, Any]) -> dict[str, Any]:
+    """With networks this small, a step of Adam costs a fifth of training unless it is fused."""
+    network = given | {"optimizer_kwargs": {"eps": 1e-5, "fused": True}}
+    if "activation_fn" in given:
+        network["activation_fn"] = _ACTIVATIONS[given["activation_fn"]]
+    return network
 
 
 def _streams() -> tuple[Any, Any, Any]:

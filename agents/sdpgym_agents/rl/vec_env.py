@@ -13,6 +13,7 @@ from sdpgym.model.problem import Problem
 from sdpgym_agents.rl.scaling import CLIP, Scaler
 
 _MOST_CALIBRATION_STEPS = 200
+_REMEMBERED_STEPS = 100  # an untrained policy's costs can be a hundred times a good one's
 
 
 class TrainingEnv(VecEnv):
@@ -64,7 +65,9 @@ class TrainingEnv(VecEnv):
         self._totals += self._weights[batch.elapsed - 1] * rewards
         self._returns = self._gamma * self._returns + rewards
         if self.adapting:
-            self.return_statistics.update(self._returns)
+            statistics = self.return_statistics
+            statistics.count = min(statistics.count, _REMEMBERED_STEPS * self.num_envs)
+            statistics.update(self._returns)
         done = terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if done.any():
