@@ -94,9 +94,9 @@ def checked(init: Init) -> Init:
     passes_on = inspect.getfullargspec(init).varkw is not None
 
     @functools.wraps(init)
-    def wrapper(self: Any, *positional: Any, **given: Any) -> None:
+    def wrapper(self: Any, /, *positional: Any, **given: Any) -> None:
         own = defaults(init)
-        known = defaults(type(self)) | own if passes_on else own
+        known = defaults(self.__class__) | own if passes_on else own
         for name in given:
             if name not in known:
                 raise unknown(f"parameter of {self.name}:", name, known)

@@ -1,5 +1,6 @@
 """One episode of a problem as a Gymnasium env."""
 
+import os
 from typing import Any
 
 import gymnasium
@@ -18,8 +19,8 @@ METADATA: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "ren
 
 
 def as_problem(problem: object) -> Problem:
-    """The problem itself, the catalogue's of this name, or the one behind an env."""
-    if isinstance(problem, str):
+    """The problem itself, that of a catalogue name or a file, or the one behind an env."""
+    if isinstance(problem, str | os.PathLike):
         return problems.problem(problem)
     found = getattr(getattr(problem, "unwrapped", None), "problem", problem)
     if not isinstance(found, Problem):

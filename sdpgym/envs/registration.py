@@ -30,7 +30,9 @@ def register_catalogue() -> None:
 
 
 def _spec(problem: Problem | str) -> EnvSpec:
-    name = problem if isinstance(problem, str) else as_problem(problem).name
+    if not (isinstance(problem, str) and problem in CATALOGUE):
+        problem = as_problem(problem)
+    name = problem if isinstance(problem, str) else problem.name
     return EnvSpec(env_id(name), kwargs={"problem": problem}, **_ENTRY_POINTS)
 
 

@@ -1,54 +1,57 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reading files as people save it, and writing files whole or not at all."""
 
+import codecs
+import gzip
+import io
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from sdpgym.errors import SdpgymError
+from sdpgym.formats import limits
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def read_text(path: PathLike, legacy: bool = False) -> str:
-    """The text of a file in UTF-8, 16 or 32, with or without a byte-order mark.
+def read_bytes(path: PathLike) -> bytes:
+    """What a file holds, unpacked if it is gzipped."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            limits.within(path, os.fstat(file.fileno()).st_size, limits.BYTES, "bytes")
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            data = io.BytesIO()
+            while chunk := stream.read(1 << 22):
+                data.write(chunk)
+                limits.within(path, data.tell(), limits.BYTES, "bytes unpacked")
+            return data.getvalue()
+    except SdpgymError:
+        raise
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise SdpgymError(f"{path} is gzipped, but damaged or cut short.") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise SdpgymError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+
+
+def decode(data: bytes, source: object, legacy: bool = False) -> str:
+    """Text in UTF-8, 16 or 32, with or without a byte-order mark.
 
     `legacy` also takes an older code page, for files in which only the ASCII matters.
     """
+    encoding = json.detect_encoding(data)
     try:
-        data = Path(path).expanduser().read_bytes()
-    except OSError as error:
-        raise SdpgymError(f"Cannot read {path}: {error.strerror}.") from None
-    try:
-        return data.decode(json.detect_encoding(data))
+        return data.decode(encoding)
     except UnicodeDecodeError as error:
-        if legacy:
-            return data.decode("latin-1")
+        if legacy and encoding.startswith("utf-8"):
+            return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
         line = data.count(b"\n", 0, error.start) + 1
-        raise SdpgymError(f"{path}, line {line}: the text is not Unicode. Save as UTF-8.") from None
-
-
-def read_json(path: PathLike) -> Any:
-    """The value in a JSON file. A key given twice is an error, not a silent override."""
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in found:
-                raise SdpgymError(f"{path}: the key {key!r} is given twice. Keep one.")
-            found[key] = value
-        return found
-
-    try:
-        return json.loads(read_text(path), object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        where = f"{path}, line {error.lineno}, column {error.colno}"
-        raise SdpgymError(f"{where}: not valid JSON ({error.msg}).") from None
-    except RecursionError:
-        raise SdpgymError(f"{path}: the JSON is nested too deeply.") from None
+        raise SdpgymError(
+            f"{source}, line {line}: the text is not Unicode. Save as UTF-8."
+        ) from None
 
 
 def absolute(path: str | None) -> str | None:
@@ -83,9 +86,3 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise SdpgymError(f"Cannot write {path}: {error.strerror}.") from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-def write_json(path: PathLike, value: object) -> None:
-    """Store a value as JSON."""
-    with replacing(path) as file:
-        file.write(json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")

@@ -2,6 +2,7 @@
 
 import json
 import tokenize
+import warnings
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ import numpy as np
 import pydantic
 
 from sdpgym.errors import SdpgymError
+from sdpgym.formats import limits
+from sdpgym.formats.documents import check_version, parse_json, within_memory
 from sdpgym.formats.files import PathLike, replacing
 from sdpgym.model.columns import Array
 
@@ -24,10 +27,13 @@ _DAMAGE = (
     tokenize.TokenError,
     EOFError,
     KeyError,
-    MemoryError,
+    NotImplementedError,
+    OverflowError,
+    SyntaxError,
     RuntimeError,
     TypeError,
     ValueError,
+    Warning,
 )
 
 
@@ -39,7 +45,7 @@ class Manifest:
     options: dict[str, Any]
     problem: str
     parameters: dict[str, Any] | None
-    """What rebuilds a catalogue problem. None for a user's own."""
+    """What rebuilds the problem from its catalogue name or model file. None for a user's own."""
     fingerprint: str
     result: dict[str, Any]
 
@@ -57,7 +63,9 @@ def write_policy(path: PathLike, manifest: Manifest, arrays: dict[str, Array]) -
 def read_policy(path: PathLike) -> tuple[Manifest, dict[str, Array]]:
     """The manifest and arrays of a stored policy."""
     try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+        with within_memory(path), zipfile.ZipFile(Path(path).expanduser()) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            limits.within(path, size, limits.POLICY_BYTES, "bytes unpacked")
             manifest = _read_manifest(archive, path)
             names = [name for name in archive.namelist() if name.endswith(".npy")]
             return manifest, {n.removesuffix(".npy"): _read_array(archive, n) for n in names}
@@ -70,7 +78,7 @@ def read_policy(path: PathLike) -> tuple[Manifest, dict[str, Array]]:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
-    with archive.open(name) as member:
+    with archive.open(name) as member, warnings.catch_warnings(action="error"):
         array: Array = np.lib.format.read_array(member, allow_pickle=False)
         if member.read(1):  # reading to the end is also what verifies the checksum
             raise ValueError("trailing data")
@@ -83,12 +91,7 @@ def _read_manifest(archive: zipfile.ZipFile, path: PathLike) -> Manifest:
             f"{path} is a Stable-Baselines3 file, and opening one runs code. If you trust it, "
             "load it with Stable-Baselines3 and pass the model to sdpgym.evaluate."
         )
-    header = json.loads(archive.read(_MANIFEST))
-    if header["format"] != FORMAT:
-        raise ValueError("another format")
-    if header["version"] != VERSION:
-        raise SdpgymError(
-            f"{path} has format version {header['version']!r}, and this sdpgym reads version "
-            f"{VERSION}. Upgrade sdpgym."
-        )
+    limits.within(path, archive.getinfo(_MANIFEST).file_size, limits.BYTES, "bytes of manifest")
+    header = parse_json(archive.read(_MANIFEST), path)
+    check_version(header, FORMAT, VERSION, path)
     return pydantic.TypeAdapter(Manifest).validate_python(header)

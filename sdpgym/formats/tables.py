@@ -1,130 +1,242 @@
-"""Tables of numbers with a header and a label for each row, as spreadsheets save them."""
+"""Tables of numbers under a header, as spreadsheets save them. What is ambiguous is refused."""
 
 import csv
 import io
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sdpgym.errors import SdpgymError
-from sdpgym.formats.files import read_text
+from sdpgym.formats import limits
+from sdpgym.formats.documents import within_memory
+from sdpgym.formats.files import PathLike, replacing
+from sdpgym.formats.grids import NUMBER, Row, read_grid
 from sdpgym.model.columns import Array
 
+Sheet: TypeAlias = Sequence[Sequence[object]]
+"""A table to be written: its header, and then its rows."""
+
+ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum)\b")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_LABEL_HEADINGS = ("", "year", "month", "unnamed: 0")
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+
+
+class Matrix(NamedTuple):
+    """All of a table's numbers. Numbered or month-named rows and columns are put in order."""
+
+    labels: list[str]
+    headings: list[str]
+    values: Array
 
 
 @dataclass(frozen=True)
 class Table:
-    """Headings and labels are in lower case. A gap is NaN."""
+    """Cells in lower case. They become numbers as they are asked for, so others may hold text."""
 
     path: Path
     headings: list[str]
-    labels: list[str]
-    lines: list[int]
-    values: Array
+    rows: list[Row]
+    """Each as wide as the header."""
+    separator: str
 
-    def column(self, heading: str, signed: bool = False) -> Array:
-        """The column under a heading, which must have no gap."""
+    def column(
+        self, heading: str, signed: bool = False, rows: Sequence[int] | None = None
+    ) -> Array:
+        """The numbers under a heading, in all rows or some. None may be missing."""
         if self.headings.count(heading) != 1:
             raise SdpgymError(
-                f"{self.path} needs one column {heading.upper()}; it has {self.headings}."
+                f"{self.path} needs one column {heading.upper()}; it has {self.headings!r:.200}."
             )
-        return self.complete([self.headings.index(heading)], signed)[:, 0]
+        chosen = range(len(self.rows)) if rows is None else rows
+        return self._numbers(chosen, [self.headings.index(heading)], signed, False)[:, 0]
 
-    def complete(self, columns: list[int] | None = None, signed: bool = False) -> Array:
-        """Some columns, or all, which must have no gap, and unless `signed` nothing negative."""
-        chosen = list(range(len(self.headings))) if columns is None else columns
-        values = self.values[:, chosen]
-        for row, column in np.argwhere(np.isnan(values) if signed else ~(values >= 0)):
-            fault = "is missing" if np.isnan(values[row, column]) else "is negative"
-            raise SdpgymError(f"{self.place(row, chosen[column])}: the value {fault}.")
+    def find(self, *labels: str) -> list[int]:
+        """The rows that hold all these labels, in any columns."""
+        return [index for index, row in enumerate(self.rows) if set(labels) <= set(row.cells)]
+
+    def row(self, *labels: str) -> int:
+        """The one row that holds these labels."""
+        if len(found := self.find(*labels)) != 1:
+            raise SdpgymError(
+                f"{self.path} needs one row {' '.join(labels)}, and has {len(found)}."
+            )
+        return found[0]
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The columns that hold any number, or nothing but gaps under a heading."""
+        columns = [[row.cells[index] for row in self.rows] for index in range(len(self.headings))]
+        return [
+            index
+            for index, cells in enumerate(columns)
+            if any(map(NUMBER.fullmatch, cells)) or _GAPS.issuperset(cells)
+        ]
+
+    def matrix(self, signed: bool = False, gaps: bool = False) -> Matrix:
+        """The numbers beside a column of labels. Columns of text are left out. A gap is NaN."""
+        marked = [index for index, name in enumerate(self.headings) if name in _LABEL_HEADINGS]
+        side = marked[0] if marked else 0
+        labels = [re.sub(r"^(\d+)[.,]0+$", r"\1", row.cells[side]) for row in self.rows]
+        columns = [index for index in self.numeric if index != side]
+        columns = [columns[k] for k in self._order([self.headings[c] for c in columns], "column")]
+        headings = [self.headings[column] for column in columns]
+        rows = self._order(labels, "row")
+        if sorted(labels) == sorted(headings):
+            rows = [*map(labels.index, headings)]
+        values = self._numbers(rows, columns, signed, gaps)
+        return Matrix([labels[row] for row in rows], headings, values)
+
+    def _order(self, labels: list[str], kind: str) -> list[int]:
+        seen: set[str] = set()
+        for label in filter(None, labels):
+            if label in seen:
+                raise SdpgymError(f"{self.path} lists the {kind} {label!r:.40} twice.")
+            seen.add(label)
+        places = range(len(labels))
+        if sorted(label[:3] for label in labels) == sorted(_MONTHS):
+            return sorted(places, key=lambda place: _MONTHS.index(labels[place][:3]))
+        if all(re.fullmatch(r"[0-9]{1,9}", label) for label in labels):
+            return sorted(places, key=lambda place: int(labels[place]))
+        return list(places)
+
+    def place(self, row: int, column: int | str) -> str:
+        """Where a cell stands, for a message."""
+        heading = column if isinstance(column, str) else self.headings[column] or column + 1
+        return f"{self.path}, row {self.rows[row].number}, column {heading!r:.40}"
+
+    def _numbers(self, rows: Sequence[int], columns: list[int], signed: bool, gaps: bool) -> Array:
+        values = np.full((len(rows), len(columns)), np.nan)
+        for i, row in enumerate(rows):
+            for j, column in enumerate(columns):
+                cell = self.rows[row].cells[column]
+                if cell not in _GAPS or not gaps:
+                    values[i, j] = self._number(cell, row, column, signed)
         return values
 
-    def place(self, row: int, column: int) -> str:
-        """Where a value stands, for a message."""
-        return f"{self.path}, line {self.lines[row]}, column {self.headings[column]!r}"
-
-
-def read_table(path: Path, label_columns: int = 1) -> Table:
-    """Read a table separated by commas, semicolons or tabs, with decimal points or commas."""
-    text = read_text(path, legacy=True)
-    splits = {separator: _split(path, text, separator) for separator in ("\t", ";", ",")}
-    separator = max(splits, key=lambda candidate: _regularity(splits[candidate]))
-    rows = splits[separator]
-    width = max((len(cells) for _, cells in rows), default=0)
-    while rows and len(rows[0][1]) < min(max(width, 2), 3):  # a title
-        rows.pop(0)
-    if label_columns > 1:
-        rows = [(n, [" ".join(c[:label_columns]), *c[label_columns:]]) for n, c in rows]
-    if not rows:
-        raise SdpgymError(f"{path} has no header row with a column of labels and one of numbers.")
-    (_, header), *body = rows
-    for line, cells in body:
-        if _TOTAL.match(cells[0]):
-            raise SdpgymError(
-                f"{path}, line {line}: a row of totals would count as data. Remove it."
+    def _number(self, cell: str, row: int, column: int, signed: bool) -> float:
+        if cell in _GAPS:
+            fault = "the value is missing."
+        elif (
+            not NUMBER.fullmatch(cell)
+            or abs(value := float(cell.replace(",", "."))) > limits.LARGEST
+        ):
+            fault = f"{cell!r:.40} is not a plain number. Leave out units and thousands separators."
+        elif self._doubtful_marks & set(cell):
+            fault = (
+                f"the mark in {cell!r:.40} could be a decimal mark or a thousands separator. "
+                "Save it comma-separated, with decimal points alone."
             )
-        if len(cells) > len(header):
+        elif value < 0 and not signed:
+            fault = "the value is negative."
+        else:
+            return value
+        raise SdpgymError(f"{self.place(row, column)}: {fault}")
+
+    @cached_property
+    def _doubtful_marks(self) -> set[str]:
+        """A mark is a decimal one only if some number shows it, and no other mark competes."""
+        numbers = [cell for row in self.rows for cell in row.cells if NUMBER.fullmatch(cell)]
+        marked = {mark: [cell for cell in numbers if mark in cell] for mark in ".,"}
+        unsure = {
+            m for m, cells in marked.items() if all(map(_COULD_BE_THOUSANDS.fullmatch, cells))
+        }
+        if marked["."] and marked[","]:
+            return unsure
+        # Semicolons go with decimal commas, so there a point may separate thousands too.
+        return unsure & ({",", "."} if self.separator == ";" else {","})
+
+
+def read_table(path: PathLike) -> Table:
+    """Read a workbook, or text separated by commas, semicolons or tabs."""
+    with within_memory(path):
+        rows, separator = read_grid(Path(path))
+        rows = _from_the_header(rows)
+        if not rows:
+            raise SdpgymError(f"{path} has no header row.")
+        header, *body = rows
+        # The heading of a last column of labels may be empty.
+        width = max(len(header.cells), min((len(row.cells) for row in body), default=0))
+        width = min(width, len(header.cells) + bool(header.cells and header.cells[0]))
+        limits.within(path, width * len(rows), limits.TABLE_CELLS, "cells")
+        for number, cells in body:
+            if _TOTAL.match(next(filter(None, cells))):
+                raise SdpgymError(
+                    f"{path}, row {number}: a row of totals would count as data. Remove it."
+                )
+            if len(cells) > width:
+                raise SdpgymError(
+                    f"{path}, row {number}: {len(cells)} cells under {width} headings."
+                )
+        padded = [row.cells + [""] * (width - len(row.cells)) for row in rows]
+        kept = [index for index in range(width) if any(cells[index] for cells in padded)]
+        rows = [
+            Row(row.number, [cells[index] for index in kept])
+            for row, cells in zip(rows, padded, strict=True)
+        ]
+        return Table(Path(path), rows[0].cells, rows[1:], separator)
+
+
+def _from_the_header(rows: list[Row]) -> list[Row]:
+    """The rows without any title. A lone column that lacks a header gets an empty one."""
+    margin = min((next(k for k, cell in enumerate(row.cells) if cell) for row in rows), default=0)
+    rows = [Row(row.number, row.cells[margin:]) for row in rows]
+    width = max((len(row.cells) for row in rows), default=0)
+    if width == 1:
+        first = next((k for k, row in enumerate(rows) if NUMBER.fullmatch(row.cells[0])), len(rows))
+        return rows[first - 1 :] if first else [Row(0, [""]), *rows]
+    first = next((k for k, row in enumerate(rows) if len(row.cells) >= min(width, 3)), 0)
+    # A narrow table's header looks like a title if its labels come last, under no heading.
+    if first and len(rows[first - 1].cells) == width - 1 and NUMBER.fullmatch(rows[first].cells[0]):
+        first -= 1
+    return rows[first:]
+
+
+class Folder:
+    """The tables of a `data=` folder, found whatever their letter case and ending."""
+
+    def __init__(self, path: str) -> None:
+        self.path = Path(path)
+        try:
+            self._files = sorted(self.path.expanduser().iterdir())
+        except (OSError, ValueError, RuntimeError):
+            raise SdpgymError(f"data={path} is not a folder that can be read.") from None
+
+    def _named(self, name: str) -> list[Path]:
+        wanted = {name.lower() + ending for ending in ENDINGS}
+        return [path for path in self._files if path.name.lower() in wanted]
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._named(name))
+
+    def __getitem__(self, name: str) -> Table:
+        found = self._named(name) or [self.path / f"{name}.csv"]
+        if len(found) > 1:
             raise SdpgymError(
-                f"{path}, line {line}: {len(cells)} cells under {len(header)} headings."
+                f"{self.path} has both {found[0].name} and {found[1].name}. Keep one."
             )
-    grid = [cells[1:] + [""] * (len(header) - len(cells)) for _, cells in body]
-    values = np.full((len(body), len(header) - 1), np.nan)
-    labels = [re.sub(r"^(\d+)[.,]0+$", r"\1", cells[0]) for _, cells in body]
-    table = Table(path, header[1:], labels, [line for line, _ in body], values)
-    _fill(table, grid, separator)
-    return table
+        return read_table(found[0])
 
 
-def _split(path: Path, text: str, separator: str) -> list[tuple[int, list[str]]]:
-    """The rows that are not empty, each with its line and without empty cells at its end."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    rows = []
-    try:
-        for raw in reader:
-            cells = [cell.strip().lower().replace("\N{MINUS SIGN}", "-") for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells and not cells[0].startswith(("#", "sep=")):
-                rows.append((reader.line_num, cells))
-    except csv.Error as error:
-        raise SdpgymError(f"{path}, line {reader.line_num}: {error}.") from None
-    return rows
+def labelled(labels: Sequence[object], headings: Sequence[object], values: Array) -> Sheet:
+    """Numbers under headings and beside labels."""
+    return [["", *headings], *([a, *b] for a, b in zip(labels, values.tolist(), strict=True))]
 
 
-def _regularity(rows: list[tuple[int, list[str]]]) -> int:
-    """How many rows a separator splits at all. Of separators that tie, the comma comes last."""
-    return sum(len(cells) > 1 for _, cells in rows)
-
-
-def _fill(table: Table, grid: list[list[str]], separator: str) -> None:
-    cells = {
-        (r, c): cell
-        for r, row in enumerate(grid)
-        for c, cell in enumerate(row)
-        if cell not in _GAPS
-    }
-    marks: dict[str, list[tuple[int, int]]] = {".": [], ",": []}
-    for place, cell in cells.items():
-        if not (_NUMBER.fullmatch(cell) and np.isfinite(number := float(cell.replace(",", ".")))):
-            raise SdpgymError(
-                f"{table.place(*place)}: {cell!r} is not a plain number. "
-                "Leave out units and thousands separators."
-            )
-        table.values[place] = number
-        for mark in set(cell) & marks.keys():
-            marks[mark].append(place)
-    # Semicolons go with decimal commas, so there a point may separate thousands too.
-    suspects = marks[","] or (marks["."] if separator == ";" else [])
-    unsure = suspects and all(_COULD_BE_THOUSANDS.fullmatch(cells[place]) for place in suspects)
-    if unsure or (marks[","] and marks["."]):
-        place = min(filter(None, marks.values()), key=len)[0]
-        raise SdpgymError(
-            f"{table.place(*place)}: the mark in {cells[place]!r} could be a decimal mark or a "
-            "thousands separator. Save it comma-separated, with decimal points alone."
-        )
+def write_folder(path: PathLike, sheets: Mapping[str, Sheet]) -> None:
+    """Write each table as a .csv file, into a folder that holds no tables yet."""
+    folder = Path(path).expanduser()
+    if folder.is_dir() and any(file.suffix.lower() in ENDINGS for file in folder.iterdir()):
+        raise SdpgymError(f"{path} already holds tables, which may have been edited. Name another.")
+    for name, sheet in sheets.items():
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(sheet)
+        with replacing(folder / f"{name}.csv") as file:
+            file.write(text.getvalue().encode())

@@ -20,6 +20,7 @@ from sdpgym.model.noise import Distribution, is_scipy
 from sdpgym.model.options import Allowed
 
 Sense: TypeAlias = Literal["min", "max"]
+SIGNS = {"min": 1.0, "max": -1.0}
 Parts: TypeAlias = dict[str, Column]
 """The named parts of a cost, or of a profit when maximising."""
 Step: TypeAlias = tuple[Columns, Parts, Column, Column]
@@ -111,7 +112,7 @@ class Problem(ABC):
     @cached_property
     def sign(self) -> float:
         """The factor that turns a value in the problem's sense into a cost."""
-        return {"min": 1.0, "max": -1.0}[self.sense]
+        return SIGNS[self.sense]
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -184,6 +185,7 @@ def _digest(value: Any) -> object:
         return plain(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         # Single precision, so that a last-bit difference between machines changes nothing.
-        rounded = value.astype("<f4" if value.dtype.kind == "f" else "<i8") + 0
+        with np.errstate(over="ignore"):
+            rounded = value.astype("<f4" if value.dtype.kind == "f" else "<i8") + 0
         return hashlib.sha256(rounded.tobytes()).hexdigest()
     return type(value).__name__

@@ -1,12 +1,17 @@
 """The catalogue of problems."""
 
 import functools
+import os
 import pkgutil
 from typing import Any
 
-from sdpgym.errors import unknown
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.formats.documents import within_memory
+from sdpgym.formats.files import PathLike
+from sdpgym.formats.models import FileGraph
 from sdpgym.model.problem import Problem
 
+_ENDINGS = (".json", ".gz")
 # Modules are imported on demand, because some of them load scipy.stats.
 CATALOGUE = {
     "SmallInventory": "sdpgym.problems.inventory",
@@ -41,9 +46,40 @@ def problem_class(name: str) -> type[Problem]:
     return found
 
 
-def problem(name: str, /, **parameters: Any) -> Problem:
-    """Build a catalogue problem, such as `problem("LotSizing", fixed_cost=100)`."""
-    return problem_class(name)(**parameters)
+def problem(name: PathLike, /, **parameters: Any) -> Problem:
+    """Build a catalogue problem, such as `problem("LotSizing", fixed_cost=100)`, or read a file.
+
+    A file is in StochOptFormat, or is either of the two of MSPFormat, and may be gzipped.
+    """
+    if not is_model_file(name):
+        return problem_class(str(name))(**parameters)
+    from sdpgym.formats import msp, sof
+
+    if parameters:
+        raise SdpgymError(f"{name} is a model file, which has no parameters to set.")
+    path = os.fspath(name)
+    with within_memory(path):
+        paired = msp.ENDING.search(path) or not (path.lower().endswith(_ENDINGS) or _is_file(path))
+        return msp.read_msp(path) if paired else sof.read_sof(path)
+
+
+def is_model_file(name: PathLike) -> bool:
+    """Whether a name stands for a file, or for the stem of MSPFormat's two."""
+    if not isinstance(name, str):
+        return isinstance(name, os.PathLike)
+    files = name, f"{name}.problem.json", f"{name}.problem.json.gz"
+    return name not in CATALOGUE and (name.lower().endswith(_ENDINGS) or any(map(_is_file, files)))
+
+
+def _is_file(name: str) -> bool:
+    return os.path.isfile(os.path.expanduser(name))  # noqa: PTH111, PTH113  # these never raise
+
+
+def origin(candidate: Problem) -> tuple[str, dict[str, Any] | None]:
+    """The name and parameters from which `problem` makes it again. Without any, it cannot."""
+    if isinstance(candidate, FileGraph):
+        return candidate.absolute_source, {}
+    return candidate.name, candidate.parameters if in_catalogue(candidate) else None
 
 
 def in_catalogue(candidate: Problem) -> bool:

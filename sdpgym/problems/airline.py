@@ -1,7 +1,6 @@
 """Accepting bookings on a hub's network of flights."""
 
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import special
 from sdpgym.checking import Count, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import read_table
+from sdpgym.formats.tables import Folder, Sheet
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -59,6 +58,7 @@ class Airline(PolicyGraph):
         self.arguments = {**self.arguments, "data": absolute(data)}
         products = [(route, kind) for route in ITINERARIES[:itineraries] for kind in CLASSES]
         figures = _drawn(demand_seed)[:, : len(products)] if data is None else _read(data, products)
+        self._rows = [[*p, *own] for p, own in zip(products, figures.T.tolist(), strict=True)]
         k, theta, a, b, fares = figures
         rates = np.repeat(_CANCELLED[:itineraries], len(CLASSES))
         days = np.array(_DAYS_OUT)[np.linspace(0, len(_DAYS_OUT) - 1, dates).round().astype(int)]
@@ -90,6 +90,10 @@ class Airline(PolicyGraph):
 
         super().__init__(build, Graph.linear(dates), sense="max")
 
+    def sheets(self) -> dict[str, Sheet]:
+        """The table of a `data` folder."""
+        return {"airFare": [["itinerary", "class", *_COLUMNS], *self._rows]}
+
 
 def _requests(
     k: Array, theta: Array, arrived: Array, date: int, states: Array, uniforms: Array
@@ -119,13 +123,12 @@ def _drawn(seed: int) -> Array:
     return np.reshape(figures, (len(_COLUMNS), -1))
 
 
-def _read(folder: str, products: list[tuple[str, str]]) -> Array:
-    table = read_table(Path(folder, "airFare.csv"), label_columns=2)
-    labels = [" ".join(product).lower() for product in products]
-    for label in labels:
-        if table.labels.count(label) != 1:
-            raise SdpgymError(f"{table.path} needs one row for {label.upper()}.")
-    figures = np.array([table.column(name) for name in _COLUMNS])
-    if not figures[:4].all():
-        raise SdpgymError(f"{table.path}: k, theta, a and b must be positive.")
-    return np.asarray(figures[:, [*map(table.labels.index, labels)]])
+def _read(path: str, products: list[tuple[str, str]]) -> Array:
+    table = Folder(path)["airFare"]
+    rows = [table.row(route.lower(), kind.lower()) for route, kind in products]
+    figures = np.array([table.column(name, rows=rows) for name in _COLUMNS])
+    for column, row in np.argwhere(figures[:4] == 0):
+        raise SdpgymError(
+            f"{table.place(rows[row], _COLUMNS[column])}: the value must be positive."
+        )
+    return figures

@@ -22,6 +22,7 @@ from sdpgym.problems.demand import (
     named_demand,
     total_quantile,
 )
+from sdpgym.problems.history import read_history, read_history_by_period
 
 _MEANS = (10, 20, 15, 20, 15, 10)
 
@@ -31,6 +32,13 @@ class Inventory(DynamicProgram):
 
     max_stock: int
     """The highest position that an order may bring about."""
+
+    def _take_history(self, demand: Any, *replaced: str) -> Any:
+        """Note the demand that `data` gave in its place, so that the file is not needed again."""
+        for name in self.parameters.keys() & {"demand", *replaced}:
+            raise SdpgymError(f"With data, the history is the demand. Leave out {name}.")
+        self.arguments = {**self.arguments, "data": None}
+        return demand
 
 
 class SmallInventory(Inventory):
@@ -44,6 +52,7 @@ class SmallInventory(Inventory):
     End: Terminated after `periods`.
     Parameters: `demand` is a list of equally likely values, `{value: probability}` or a scipy
         distribution. `capacity` limits production, and `storage` the stock left after demand.
+        `data` names a demand history.
     Source: Rossi, "jsdp: a Java Stochastic DP Library", section II-A.
     """
 
@@ -62,7 +71,10 @@ class SmallInventory(Inventory):
         capacity: Count = 4,
         storage: Count = 3,
         initial_stock: Count = 1,
+        data: str | None = None,
     ) -> None:
+        if data is not None:
+            demand = self._take_history(read_history(data))
         self.fixed_cost, self.unit_cost = fixed_cost, unit_cost
         self.holding, self.salvage, self.capacity = holding, salvage, capacity
         self.demand = given_demand(demand)
@@ -113,7 +125,8 @@ class LotSizing(Inventory):
     End: Terminated after one period for each of `means`.
     Parameters: `demand` is "poisson", "geometric" or "normal" (rounded, with a standard
         deviation of `variation` times the mean), or a list with a distribution for each
-        period. `truncation=q` keeps the demand between its 1 - q and q quantiles.
+        period. `truncation=q` keeps the demand between its 1 - q and q quantiles. `data` names
+        a demand history, whose column `period`, if it has one, sets the periods.
     Source: Scarf (1960), with the figures of Rossi, "jsdp: a Java Stochastic DP Library", V-A.
     """
 
@@ -134,7 +147,11 @@ class LotSizing(Inventory):
         capacity: Count | None = None,
         max_stock: Count | None = None,
         initial_stock: Whole = 0,
+        data: str | None = None,
     ) -> None:
+        if data is not None:
+            laws = read_history_by_period(data, len(means))
+            demand = self._take_history(laws, "means", "variation")
         self.fixed_cost, self.unit_cost = fixed_cost, unit_cost
         self.holding, self.penalty = holding, penalty
         self.demands = self._demands(demand, means, variation)
@@ -201,7 +218,7 @@ class LostSales(Inventory):
     Reward: Minus the parts `holding` and `lost_sales`.
     End: Truncated after `cutoff` periods. The score is the mean cost of those after `warmup`.
     Parameters: `demand` is "poisson", "geometric" (on 0, 1, ...) or "normal" with this `mean`,
-        or a distribution.
+        or a distribution. `data` names a demand history.
     Source: Zipkin (2008), "Old and new methods for lost-sales inventory systems".
     """
 
@@ -219,7 +236,10 @@ class LostSales(Inventory):
         max_stock: Count | None = None,
         cutoff: PositiveCount = 1000,
         warmup: Count = 100,
+        data: str | None = None,
     ) -> None:
+        if data is not None:
+            demand = self._take_history(read_history(data), "mean")
         self.lead_time, self.holding, self.penalty = lead_time, holding, penalty
         if isinstance(demand, str):
             self.demand = named_demand(demand, mean)

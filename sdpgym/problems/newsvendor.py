@@ -8,12 +8,14 @@ from pydantic import Field
 
 from sdpgym.checking import Discount, NonNegative, Positive, PositiveCount, Real, Seed, checked
 from sdpgym.errors import SdpgymError
+from sdpgym.formats.files import absolute
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.processes import Sampled, normal
+from sdpgym.problems.history import read_history
 
 Size = Annotated[PositiveCount, Field(le=1000)]
 _TANGENTS = 100
@@ -30,7 +32,8 @@ class Newsvendor(PolicyGraph):
         sent back, so a request for less than is left orders nothing.
     Reward: Minus the parts `orders`, `holding` and `backlog`.
     End: Truncated once the discount leaves 1e-6.
-    Parameters: The first demand is `first_demand`. Later ones are normal, and not below 0.
+    Parameters: The first demand is `first_demand`. Later ones are normal, and not below 0,
+        or are drawn from the demand history that `data` names.
     Source: Ju and Lan, "Dual dynamic programming for stochastic programs over an infinite
         horizon", section 5.2.
     """
@@ -48,11 +51,18 @@ class Newsvendor(PolicyGraph):
         first_demand: NonNegative = 5.5,
         demand_mean: NonNegative = 16,
         demand_std: NonNegative = 2.56,
+        data: str | None = None,
     ) -> None:
         if abs(initial_stock) > capacity:
             raise SdpgymError(f"initial_stock must lie within the capacity, ±{capacity:g}.")
+        law: Any = Sampled(partial(_demand, demand_mean, demand_std))
+        if data is not None:
+            for name in self.parameters.keys() & {"demand_mean", "demand_std"}:
+                raise SdpgymError(f"With data, the history is the demand. Leave out {name}.")
+            law = read_history(data, whole=False)
+            demand_std = float(law.probabilities @ (law.array - law.mean) ** 2) ** 0.5
+            self.arguments = {**self.arguments, "data": absolute(data)}
         self._backlog, self._capacity, self._demand_std = backlog, capacity, demand_std
-        law = Sampled(partial(_demand, demand_mean, demand_std))
 
         def build(stage: Stage, node: str) -> None:
             stock = stage.state("stock", initial=initial_stock, low=-capacity, high=capacity)
@@ -162,7 +172,7 @@ def _prices(means: Array, uniforms: Array) -> Array:
 
 
 def _mismatch(penalty: float, tolerance: float, stock: Array) -> Array:
-    return penalty * np.maximum(stock**2 - tolerance, 0)
+    return np.asarray(penalty * np.maximum(stock**2 - tolerance, 0))
 
 
 def _slope(penalty: float, tolerance: float, stock: Array) -> Array:

@@ -1,7 +1,6 @@
 """Rebalancing a portfolio whose market follows an AR-GARCH process."""
 
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -10,7 +9,7 @@ from pydantic import Field
 from sdpgym.checking import NonNegative, Positive, PositiveCount, Real, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import read_table
+from sdpgym.formats.tables import Folder, Sheet, labelled
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -18,6 +17,7 @@ from sdpgym.model.graph.topology import Graph
 from sdpgym.model.processes import ARGarch, Sampled, normal
 
 _MARKET = {"mu": 0.0035, "phi": -0.14, "omega": 3e-5, "alpha_1": 0.2, "alpha_2": 0.7}
+_ARCH_NAMES = dict(zip(_MARKET, ["const", "y[1]", "omega", "alpha[1]", "beta[1]"], strict=True))
 _MOST_GROWTH = 1000  # no episode comes near it, and it lets a planner derive its bound
 
 
@@ -35,7 +35,7 @@ class Portfolio(PolicyGraph):
     End: Terminated after `stages` weeks.
     Parameters: The built-in assets are drawn with `asset_seed`, to resemble the paper's. `data`
         names a folder with coefficients.csv (alpha, beta and epsilon, the noise's deviation, for
-        each asset) and parameters.csv (mu, phi, omega, alpha_1 and alpha_2, in that order).
+        each asset) and parameters.csv (mu, phi, omega, alpha_1 and alpha_2, a row for each).
         `assets` takes the first few.
     Source: The MSPPy paper, section 16.2.
     """
@@ -59,7 +59,8 @@ class Portfolio(PolicyGraph):
         if (assets or 0) > figures.shape[1]:
             raise SdpgymError(f"{data} lists {figures.shape[1]} assets, not {assets}.")
         self.arguments = {**self.arguments, "data": absolute(data)}
-        alpha, beta, deviation = figures[:, :assets]
+        self._figures, self._garch = figures[:, :assets], garch
+        alpha, beta, deviation = self._figures
         market, own = (
             ARGarch(first_return, **garch),
             Sampled(partial(_own, alpha, deviation), len(alpha)),
@@ -86,6 +87,14 @@ class Portfolio(PolicyGraph):
 
         super().__init__(build, Graph.linear(stages), sense="max")
 
+    def sheets(self) -> dict[str, Sheet]:
+        """The tables of a `data` folder."""
+        assets, market = self._figures.T, np.array([[*self._garch.values()]]).T
+        return {
+            "coefficients": labelled(range(len(assets)), ["alpha", "beta", "epsilon"], assets),
+            "parameters": labelled([*self._garch], ["value"], market),
+        }
+
 
 def _own(alpha: Array, deviation: Array, uniforms: Array) -> Array:
     return np.asarray(alpha + deviation * normal(uniforms))
@@ -97,13 +106,18 @@ def _drawn(count: int, seed: int) -> Array:
     return np.random.RandomState(seed).uniform(low, high, (count, 3)).T
 
 
-def _read(folder: str) -> tuple[Array, dict[str, float]]:
-    assets, market = (
-        read_table(Path(folder, f"{name}.csv")) for name in ("coefficients", "parameters")
-    )
-    if market.values.shape != (len(_MARKET), 1) or not assets.labels:
-        raise SdpgymError(f"{folder} needs assets, and one column of {', '.join(_MARKET)}.")
+def _read(path: str) -> tuple[Array, dict[str, float]]:
+    folder = Folder(path)
+    assets, market = folder["coefficients"], folder["parameters"]
+    if not assets.rows:
+        raise SdpgymError(f"{assets.path} lists no assets.")
+    if len(market.numeric) != 1:
+        raise SdpgymError(
+            f"{market.path} needs one column of numbers, beside {', '.join(_MARKET)}."
+        )
     figures = [assets.column("alpha", True), assets.column("beta", True), assets.column("epsilon")]
-    return np.array(figures), dict(
-        zip(_MARKET, market.complete(signed=True)[:, 0].tolist(), strict=True)
-    )
+    rows = [
+        market.row(other if market.find(other) else name) for name, other in _ARCH_NAMES.items()
+    ]
+    garch = market.column(market.headings[market.numeric[0]], True, rows)
+    return np.array(figures), dict(zip(_MARKET, garch.tolist(), strict=True))

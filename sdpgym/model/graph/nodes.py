@@ -19,6 +19,7 @@ from sdpgym.model.processes import Sampled
 
 END = -1
 """The node of an episode that has stopped."""
+_MOST_TO_TRY = 16
 _NO_RECOURSE = np.zeros((0, 0), int)
 
 
@@ -153,6 +154,7 @@ class Compiler:
         for label, (draft, _) in zip(self._labels, built, strict=True):
             self._settle(label, draft, has_actions)
         self._templates: dict[str, Template] = {}
+        self._repeated: dict[int, list[tuple[Template, Array]]] = {}
         self.nodes = [self._node(label, *x) for label, x in zip(self._labels, built, strict=True)]
 
     def _build(self, build: Callable[[Stage, Any], object], label: Hashable) -> tuple[Draft, Fork]:
@@ -198,8 +200,7 @@ class Compiler:
         outcomes = np.zeros((len(draft.outcomes), len(self.shared.randoms.names)))
         outcomes[:, draft.random_slots] = draft.outcomes
         mean, size = outcomes.mean(axis=0), abs(outcomes).mean(axis=0)
-        template = self._template(draft, np.where(abs(mean) < size / 10, size, mean))
-        template = self._templates.setdefault(template.digest, template)
+        template = self._shared_template(draft, np.where(abs(mean) < size / 10, size, mean))
         extremes = template.extremes[: len(mean)]
         np.maximum(extremes, abs(outcomes).max(axis=0), out=extremes)
         unlisted = [slot for slots, _ in draft.samplers for slot in slots.tolist()]
@@ -212,6 +213,18 @@ class Compiler:
                 )
         extras = (*draft.randoms,), (*draft.samplers,), (*unlisted,)
         return Node(label, template, outcomes, draft.odds, fork, *extras)
+
+    def _shared_template(self, draft: Draft, typical: Array) -> Template:
+        """Drafts that `repeat` one program are compiled once, if their figures are alike."""
+        known = self._repeated.setdefault(id(draft.variables), [])
+        for template, factors in known[-_MOST_TO_TRY:]:
+            sizes = abs(np.array([template.program.parameters[factors], typical[factors]]))
+            if (sizes.max(axis=0) <= 256 * sizes.min(axis=0)).all():
+                return template
+        template = self._template(draft, typical)
+        template = self._templates.setdefault(template.digest, template)
+        known.append((template, template.program.factors))
+        return template
 
     def _template(self, draft: Draft, typical: Array) -> Template:
         def joined(parts: Sequence[Terms]) -> Terms:

@@ -179,6 +179,11 @@ class PolicyGraph(Problem):
             return clock
         return (*clock, Variable("node", END, len(self.nodes) - 1, categorical=True))
 
+    @property
+    def observes_node(self) -> bool:
+        """Whether the node is a feature. If not, the period is its number."""
+        return len(self._labels) > bool(self.horizon)
+
     @cached_property
     def features(self) -> tuple[Variable, ...]:
         outcomes = np.vstack([np.zeros(len(self.randoms.names)), *(n.outcomes for n in self.nodes)])
@@ -200,7 +205,7 @@ class PolicyGraph(Problem):
         a, b, c = self._places
         if self.horizon:
             seen[:, 0] = period
-        if a > bool(self.horizon):
+        if self.observes_node:
             seen[:, a - 1] = nodes
         seen[:, a:b], seen[:, b:c] = states, randoms
         if len(self.models) > 1:
@@ -349,10 +354,11 @@ class PolicyGraph(Problem):
     def identity(self) -> dict[str, Any]:
         forks = [self.root, *(node.fork for node in self.nodes)]
         programs = [template.program for template in self.templates]
+        places = {template: place for place, template in enumerate(self.templates)}
         facts: dict[str, Any] = {
             "start": [self.initial, self.prior],
             "edges": [[fork.children, fork.odds] for fork in forks],
-            "nodes": [[self.templates.index(n.template), n.outcomes, n.odds] for n in self.nodes],
+            "nodes": [[places[n.template], n.outcomes, n.odds] for n in self.nodes],
             "programs": [
                 [
                     p.equality,

@@ -323,6 +323,11 @@ class Stage:
         self._names.add(name)
 
 
+def repeat(stage: Stage, earlier: Stage, outcomes: Array, odds: Array) -> None:
+    """Give a node the program of an earlier one, at no cost, with its own joint outcomes."""
+    stage._draft = replace(earlier._draft, outcomes=outcomes, odds=odds[None])
+
+
 def _shape(given: object) -> tuple[int, ...]:
     return tuple(check("shape", given if isinstance(given, tuple) else [given], list[Count]))
 

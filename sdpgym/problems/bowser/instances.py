@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.formats.files import read_json
+from sdpgym.formats.documents import read_json
 from sdpgym.problems.bowser.site import Site
 
 GENERATED = "generated"

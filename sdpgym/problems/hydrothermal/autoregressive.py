@@ -7,11 +7,12 @@ from pydantic import Field
 
 from sdpgym.checking import Discount, NonNegative, PositiveCount, checked
 from sdpgym.formats.files import absolute
+from sdpgym.formats.tables import Sheet
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
-from sdpgym.problems.hydrothermal.folder import read_process, read_system
+from sdpgym.problems.hydrothermal.folder import read_process, read_system, sheets
 from sdpgym.problems.hydrothermal.planning import operate
 from sdpgym.problems.hydrothermal.system import MONTHS, brazil, brazil_process
 
@@ -42,7 +43,7 @@ class HydrothermalAR(PolicyGraph):
         spill_cost: NonNegative = 0.001,
         data: str | None = None,
     ) -> None:
-        self.system = brazil(1, 0) if data is None else read_system(data)
+        self.system = brazil(100, 0) if data is None else read_system(data)
         self.process = brazil_process() if data is None else read_process(data, self.system)
         self.arguments = {**self.arguments, "data": absolute(data)}
 
@@ -51,6 +52,10 @@ class HydrothermalAR(PolicyGraph):
             self._secure(stage, *operate(stage, self.system, period % MONTHS, inflow, spill_cost))
 
         super().__init__(build, Graph.linear(stages, discount))
+
+    def sheets(self) -> dict[str, Sheet]:
+        """The tables of a `data` folder."""
+        return sheets(self.system, self.process)
 
     def _secure(self, stage: Stage, stored: Expression, thermal: list[Expression]) -> None:
         """Add any further rules."""

@@ -1,102 +1,111 @@
-"""Reading a power system from a folder of tables in MSPPy's layout."""
+"""A power system as a folder of tables in MSPPy's layout."""
 
 import logging
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from sdpgym.errors import SdpgymError
-from sdpgym.formats.tables import Table, read_table
+from sdpgym.formats.grids import NUMBER
+from sdpgym.formats.tables import Folder, Sheet, Table, labelled
 from sdpgym.model.columns import Array
 from sdpgym.model.processes import PeriodicVAR
 from sdpgym.problems.hydrothermal.system import MONTHS, System
 
 _log = logging.getLogger("sdpgym")
 _MOST_YEARS = 100_000
-_MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH_NAMES = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 
 
-def _tables(folder: str) -> dict[str, Path]:
-    root = Path(folder).expanduser()
-    if not root.is_dir():
-        raise SdpgymError(f"data={folder} is not a folder. It should hold demand.csv and the rest.")
-    return {path.name.lower(): path for path in root.iterdir()}
-
-
-def _table(folder: str, name: str) -> Table:
-    return read_table(_tables(folder).get(f"{name}.csv", Path(folder, f"{name}.csv")))
-
-
-def read_process(folder: str, system: System) -> PeriodicVAR:
+def read_process(path: str, system: System) -> PeriodicVAR:
     """The folder's inflow process: from gamma.csv and its companions, or else fitted."""
-    regions, start = len(system.storage), system.first_inflow
-    if "gamma.csv" not in _tables(folder):
+    folder, regions, start = Folder(path), len(system.storage), system.first_inflow
+    if "gamma" not in folder:
         return PeriodicVAR.fit(system.record, start)
-    level, gamma = (_matrix(_table(folder, name), MONTHS, regions) for name in ("exp_mu", "gamma"))
-    sigmas = [_matrix(_table(folder, f"sigma_{m}"), regions, regions, True) for m in range(MONTHS)]
+    level, gamma = (_matrix(folder[name], MONTHS, regions) for name in ("exp_mu", "gamma"))
+    sigmas = [_matrix(folder[f"sigma_{month}"], regions, regions, True) for month in range(MONTHS)]
     return PeriodicVAR(start, level=level, gamma=gamma, covariance=sigmas)
 
 
-def read_system(folder: str) -> System:
+def read_system(path: str) -> System:
     """The system in a folder. Regions are numbered by the columns of demand.csv."""
-    table = partial(_table, folder)
-    demand, hydro, deficit = table("demand"), table("hydro"), table("deficit")
-    regions = len(demand.headings)
-    exchange = table("exchange")
-    nodes = max(len(exchange.headings), regions)
-    record = _record([table(f"hist_{region}") for region in range(regions)])
+    folder = Folder(path)
+    demand, hydro, deficit, exchange = (
+        folder[n] for n in ("demand", "hydro", "deficit", "exchange")
+    )
+    regions = max(len(demand.matrix().headings), 1)
+    nodes = max(len(exchange.matrix().headings), regions)
+    monthly = _matrix(demand, MONTHS, regions)
+    if hydro.find(f"storedenergy_{regions}"):
+        raise SdpgymError(
+            f"{hydro.path} has more regions than the {regions} of {demand.path.name}."
+        )
+    record = _record([folder[f"hist_{region}"] for region in range(regions)])
     system = System(
         storage=_by_region(hydro, "storedenergy", "ub", regions),
         initial_storage=_by_region(hydro, "storedenergy", "initial", regions),
         first_inflow=_by_region(hydro, "inflow", "initial", regions),
         hydro_capacity=_by_region(hydro, "hydro", "ub", regions),
-        demand=_matrix(demand, MONTHS, regions),
+        demand=monthly,
         deficit=np.column_stack([deficit.column("obj"), deficit.column("depth")]),
-        thermal=[_fleet(table(f"thermal_{region}")) for region in range(regions)],
+        thermal=[_fleet(folder[f"thermal_{region}"]) for region in range(regions)],
         exchange=_matrix(exchange, nodes, nodes),
-        exchange_cost=_matrix(table("exchange_cost"), nodes, nodes),
+        exchange_cost=_matrix(folder["exchange_cost"], nodes, nodes),
         inflows=record[~np.isnan(record).any(axis=(1, 2))].transpose(1, 0, 2),
         record=record.reshape(-1, regions),
     )
     for region in np.flatnonzero(system.initial_storage > system.storage):
-        raise SdpgymError(f"{hydro.path}: StoredEnergy_{region} starts above its UB.")
+        place = hydro.place(hydro.row(f"storedenergy_{region}"), "initial")
+        raise SdpgymError(f"{place}: StoredEnergy_{region} starts above its UB.")
     return system
 
 
-def _order(labels: list[str]) -> Array:
-    """Numbered or month-named rows and columns in their own order; others as they stand."""
-    if sorted(label[:3] for label in labels) == sorted(_MONTH_NAMES):
-        return np.argsort([_MONTH_NAMES.index(label[:3]) for label in labels])
-    if all(label.isdecimal() for label in labels):
-        return np.argsort([int(label) for label in labels], kind="stable")
-    return np.arange(len(labels))
+def sheets(system: System, process: PeriodicVAR | None = None) -> dict[str, Sheet]:
+    """The tables from which `read_system` and `read_process` make the same again."""
+
+    def numbered(values: Array, *headings: str) -> Sheet:
+        return labelled(range(len(values)), headings or range(values.shape[1]), values)
+
+    regions = range(len(system.storage))
+    hydro = [
+        *zip(system.storage, system.initial_storage, strict=True),
+        *((0, inflow) for inflow in system.first_inflow),
+        *((most, 0) for most in system.hydro_capacity),
+    ]
+    labels = [f"{name}_{k}" for name in ("StoredEnergy", "inflow", "hydro") for k in regions]
+    found = {
+        "demand": numbered(system.demand),
+        "hydro": labelled(labels, ["UB", "INITIAL"], np.array(hydro)),
+        "deficit": numbered(system.deficit, "OBJ", "DEPTH"),
+        "exchange": numbered(system.exchange),
+        "exchange_cost": numbered(system.exchange_cost),
+    }
+    for k in regions:
+        found[f"thermal_{k}"] = numbered(system.thermal[k], "LB", "UB", "OBJ")
+        found[f"hist_{k}"] = numbered(system.inflows[:, :, k].T, *_MONTH_NAMES.split())
+    if process:
+        found |= {"exp_mu": numbered(process.level), "gamma": numbered(process.gamma)}
+        found |= {f"sigma_{m}": numbered(own) for m, own in enumerate(process.covariance)}
+    return found
 
 
 def _matrix(table: Table, rows: int, columns: int, signed: bool = False) -> Array:
-    if table.values.shape != (rows, columns):
+    values = table.matrix(signed).values
+    if values.shape != (rows, columns):
         raise SdpgymError(
-            f"{table.path} has {len(table.labels)} rows and {len(table.headings)} columns of "
-            f"numbers; it needs {rows} and {columns}, below a header and beside a column of labels."
+            f"{table.path} has {len(values)} rows and {values.shape[1]} columns of numbers; "
+            f"it needs {rows} and {columns}, below a header and beside a column of labels."
         )
-    return np.asarray(
-        table.complete(signed=signed)[_order(table.labels)][:, _order(table.headings)]
-    )
+    return values
 
 
 def _by_region(table: Table, quantity: str, heading: str, regions: int) -> Array:
-    labels = [f"{quantity}_{region}" for region in range(regions + 1)]
-    for region, label in enumerate(labels):
-        if table.labels.count(label) != (region < regions):
-            need = "one" if region < regions else "no"
-            raise SdpgymError(f"{table.path} needs {need} row {label}, for {regions} regions.")
-    return table.column(heading)[[table.labels.index(label) for label in labels[:-1]]]
+    return table.column(heading, rows=[table.row(f"{quantity}_{k}") for k in range(regions)])
 
 
 def _fleet(table: Table) -> Array:
     fleet = np.column_stack([table.column(heading) for heading in ("lb", "ub", "obj")])
-    for row in np.flatnonzero(fleet[:, 0] > fleet[:, 1]):
-        raise SdpgymError(f"{table.path}, line {table.lines[row]}: LB is above UB.")
+    for row in np.flatnonzero(fleet[:, 0] > fleet[:, 1]).tolist():
+        raise SdpgymError(f"{table.place(row, 'lb')}: LB is above UB.")
     return fleet
 
 
@@ -104,18 +113,13 @@ def _record(tables: list[Table]) -> Array:
     """Shape (years, months, regions), from the first year to the last, with NaN for a gap."""
     records = []
     for table in tables:
-        if len(table.headings) != MONTHS or not all(map(str.isdecimal, table.labels)):
-            raise SdpgymError(f"{table.path} needs a column of years and {MONTHS} of months.")
-        if all(_is_number(heading) for heading in table.headings) and any(
-            float(heading.replace(",", ".")) > MONTHS for heading in table.headings
-        ):
+        numbers = (float(h.replace(",", ".")) for h in table.headings if NUMBER.fullmatch(h))
+        if any(number not in range(MONTHS + 1) for number in numbers):
             raise SdpgymError(f"{table.path} needs a header row that names the months.")
-        if len(set(table.labels)) < len(table.labels):
-            raise SdpgymError(f"{table.path} lists a year twice.")
-        for row, column in np.argwhere(table.values < 0):
-            raise SdpgymError(f"{table.place(row, column)}: an inflow cannot be negative.")
-        rows = zip(table.labels, table.values[:, _order(table.headings)], strict=True)
-        records.append({int(year): row for year, row in rows})
+        labels, headings, values = table.matrix(gaps=True)
+        if len(headings) != MONTHS or not all(y.isdecimal() and len(y) < 10 for y in labels):
+            raise SdpgymError(f"{table.path} needs a column of years and {MONTHS} of months.")
+        records.append(dict(zip(map(int, labels), values, strict=True)))
     known = [year for record in records for year in record] or [0]
     if max(known) - min(known) > _MOST_YEARS:
         raise SdpgymError(
@@ -134,7 +138,3 @@ def _record(tables: list[Table]) -> Array:
             "%s: leaving out %s for gaps; %d years remain.", folder, left_out, complete.sum()
         )
     return np.asarray(inflows.transpose(0, 2, 1))
-
-
-def _is_number(text: str) -> bool:
-    return text.replace(",", "").replace(".", "").isdecimal()

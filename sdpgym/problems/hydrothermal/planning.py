@@ -9,11 +9,12 @@ from pydantic import Field
 from sdpgym.checking import Discount, NonNegative, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
+from sdpgym.formats.tables import Sheet
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
-from sdpgym.problems.hydrothermal.folder import read_system
+from sdpgym.problems.hydrothermal.folder import read_system, sheets
 from sdpgym.problems.hydrothermal.system import MONTHS, System, brazil
 
 _MSPPY_FIRST_INFLOW = np.array([39717.564, 6632.5141, 15897.183, 2525.938])
@@ -58,7 +59,7 @@ class Hydrothermal(PolicyGraph):
         if preset and given & {"discount", "spill_cost"}:
             raise SdpgymError("preset=msppy has no discount and no spill_cost. Leave those out.")
         system = brazil(outcomes, sample_seed) if data is None else read_system(data)
-        self.arguments = {**self.arguments, "data": absolute(data)}
+        self.arguments, self._as_given = {**self.arguments, "data": absolute(data)}, system
         if preset:
             system, discount, spill_cost = _as_in_msppy(system), 1.0, 0.0
 
@@ -68,6 +69,10 @@ class Hydrothermal(PolicyGraph):
 
         self.system = system
         super().__init__(build, Graph.linear(stages, discount))
+
+    def sheets(self) -> dict[str, Sheet]:
+        """The tables of a `data` folder."""
+        return sheets(self._as_given)
 
 
 def operate(

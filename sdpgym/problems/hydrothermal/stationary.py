@@ -9,11 +9,12 @@ from pydantic import Field
 from sdpgym.checking import Discount, NonNegative, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
+from sdpgym.formats.tables import Sheet
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
-from sdpgym.problems.hydrothermal.folder import read_system
+from sdpgym.problems.hydrothermal.folder import read_system, sheets
 from sdpgym.problems.hydrothermal.planning import operate
 from sdpgym.problems.hydrothermal.system import (
     MONTHS,
@@ -53,7 +54,7 @@ class HydrothermalStationary(PolicyGraph):
         data: str | None = None,
     ) -> None:
         system = brazil(outcomes, sample_seed) if data is None else read_system(data)
-        self.arguments = {**self.arguments, "data": absolute(data)}
+        self.arguments, self._as_given = {**self.arguments, "data": absolute(data)}, system
         if data is not None:
             record = system.inflows if periodic else system.inflows.mean(axis=0, keepdims=True)
             inflows = sample_lognormal(*_fit(data, record), outcomes, sample_seed)
@@ -71,6 +72,10 @@ class HydrothermalStationary(PolicyGraph):
 
         edges = {node: {node % months + 1: discount} for node in range(months + 1)}
         super().__init__(build, Graph({0: 1}, edges))
+
+    def sheets(self) -> dict[str, Sheet]:
+        """The tables of a `data` folder. The built-in fit is to a record that they do not hold."""
+        return sheets(self._as_given)
 
 
 def _fit(folder: str, record: Array) -> tuple[Array, Array]:

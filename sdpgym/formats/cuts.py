@@ -1,0 +1,121 @@
+"""SDDP.jl's file of cuts. An intercept there is the height at the cut's state, not at 0."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, Field, TypeAdapter
+
+from sdpgym.errors import SdpgymError, unknown
+from sdpgym.formats import limits
+from sdpgym.formats.documents import Number, read_json, shaped, write_json
+from sdpgym.formats.files import PathLike
+from sdpgym.formats.sof_export import node_names
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.process import PolicyGraph
+
+
+class Planes(NamedTuple):
+    """Cuts on a cost, a row for each."""
+
+    planes: Array
+    """The slopes, and then the height at 0."""
+    states: Array
+
+
+class _Cut(BaseModel):
+    intercept: Number
+    coefficients: dict[str, Number]
+    state: dict[str, Number] | None = None
+
+
+class _MultiCut(_Cut):
+    realization: Annotated[int, Field(ge=1)]
+
+
+class _Node(BaseModel):
+    node: str
+    single_cuts: list[_Cut] = []
+    multi_cuts: list[_MultiCut] = []
+    risk_set_cuts: list[list[Annotated[Number, Field(ge=0)]]] = []
+
+
+_FILE = TypeAdapter(list[_Node])
+
+
+def write_cuts(path: PathLike, graph: PolicyGraph, cuts: Sequence[Planes]) -> None:
+    """Store each node's cuts, in the problem's own sense."""
+
+    def by_name(values: Array) -> dict[str, float]:
+        return dict(zip(graph.states.names, values.tolist(), strict=True))
+
+    def described(plane: Array, state: Array) -> dict[str, object]:
+        height = float(plane[:-1] @ state + plane[-1])
+        return {"intercept": height, "coefficients": by_name(plane[:-1]), "state": by_name(state)}
+
+    nodes = [
+        {
+            "node": name,
+            "single_cuts": [*map(described, graph.sign * own.planes, own.states)],
+            "multi_cuts": [],
+            "risk_set_cuts": [],
+        }
+        for name, own in zip(node_names(graph), cuts, strict=True)
+    ]
+    write_json(path, nodes, None)
+
+
+def read_cuts(path: PathLike, graph: PolicyGraph) -> list[tuple[int, Planes]]:
+    """Each listed node's position, and its cuts as costs. Multiple cuts are summed."""
+    numbers, found = {name: k for k, name in enumerate(node_names(graph))}, []
+    for node in shaped(read_json(path), _FILE, path):
+        if node.node not in numbers:
+            raise SdpgymError(f"{path}: {unknown('node', node.node[:60], [*numbers][:20])}")
+        at = f"{path}, node {node.node!r:.60}"
+        parts = [_planes(node.single_cuts, graph, at), *_summed(node, graph, at)]
+        cuts = Planes(*map(np.concatenate, zip(*parts, strict=True)))
+        if len(cuts.planes) and not len(graph.nodes[numbers[node.node]].fork.children):
+            raise SdpgymError(f"{at} has cuts, but nothing follows it. Are the nodes named alike?")
+        found.append((numbers[node.node], cuts))
+    return found
+
+
+def _planes(cuts: Sequence[_Cut], graph: PolicyGraph, at: str) -> Planes:
+    names = graph.states.names
+
+    def row(given: Mapping[str, float]) -> list[float]:
+        for name in given.keys() ^ set(names):
+            raise SdpgymError(
+                f"{at}: a cut and the model differ in the state {name!r:.60}. "
+                f"The model's are {names!r:.200}."
+            )
+        return [given[name] for name in names]
+
+    shape, zero = (len(cuts), len(names)), dict.fromkeys(names, 0.0)
+    slopes = np.reshape([row(cut.coefficients) for cut in cuts], shape)
+    states = np.reshape([row(cut.state or zero) for cut in cuts], shape)
+    at_zero = np.array([cut.intercept for cut in cuts]) - np.vecdot(slopes, states)
+    return Planes(graph.sign * np.column_stack([slopes, at_zero]), states)
+
+
+def _summed(node: _Node, graph: PolicyGraph, at: str) -> list[Planes]:
+    """At each state, the highest cut of each realization, weighed by each set of probabilities."""
+    if not node.multi_cuts:
+        return []
+    cuts, owners = _planes(node.multi_cuts, graph, at), [c.realization for c in node.multi_cuts]
+    count = len(set(owners))
+    if max(owners) != count or {len(row) for row in node.risk_set_cuts} != {count}:
+        raise SdpgymError(
+            f"{at}: multi_cuts need every realization, and risk_set_cuts a weight for each."
+        )
+    states = np.unique(cuts.states, axis=0) if cuts.states.size else cuts.states[:1]
+    size = len(states) * len(node.risk_set_cuts) * cuts.planes.shape[1]
+    limits.within(at, size, limits.GRAPH_CELLS, "numbers in its summed cuts")
+    weights, points = np.array(node.risk_set_cuts), np.column_stack([states, np.ones(len(states))])
+    sums = np.zeros((len(weights), *points.shape))
+    order = np.argsort(owners, kind="stable")
+    for weight, own in zip(
+        weights.T, np.split(cuts.planes[order], np.bincount(owners).cumsum()[1:-1]), strict=True
+    ):
+        sums += weight[:, None, None] * own[[(own @ point).argmax() for point in points]]
+    return [Planes(planes, states) for planes in sums]

@@ -1,0 +1,28 @@
+"""How large a file may be. Each limit is checked before the memory that it guards is taken."""
+
+from sdpgym.errors import TooLargeError
+
+BYTES = 256_000_000
+"""Of a model or a table, packed or unpacked."""
+JSON_VALUES = 12_000_000
+NESTING = 100
+TABLE_CELLS = 5_000_000
+NODES = 200_000
+STATES = 10_000
+VARIABLES = 1_000_000
+"""Over all distinct stage programs."""
+GRAPH_CELLS = 50_000_000
+"""Over all nodes: the variables, and the outcomes times the graph's random values."""
+TERMS = 256
+"""Of one MSPFormat value, once its sums and products are multiplied out."""
+LARGEST = 1e30
+"""Of any finite number, so that it fits an observation."""
+POLICY_BYTES = 64_000_000_000
+
+
+def within(source: object, count: float, limit: int, what: str) -> None:
+    """Refuse a count that is past its limit."""
+    if count > limit:
+        raise TooLargeError(
+            f"{source} is too large: it has more than the limit of {limit:,} {what}."
+        )

@@ -1,0 +1,215 @@
+"""Writing a policy graph as StochOptFormat 1.0."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sdpgym.errors import SdpgymError
+from sdpgym.formats.documents import write_json
+from sdpgym.formats.files import PathLike
+from sdpgym.formats.models import unused
+from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
+from sdpgym.model.columns import Array
+from sdpgym.model.graph.expressions import entry_names
+from sdpgym.model.graph.nodes import Fork, Node, Template
+from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.view import GraphView
+from sdpgym.model.problem import Problem
+
+Path = Sequence[tuple[int, Array]]
+"""Nodes in turn, each with the graph's random values."""
+_log = logging.getLogger("sdpgym")
+
+
+def exportable(problem: Problem) -> PolicyGraph:
+    """The problem's graph, or an error that lists what the format cannot hold."""
+    graph = problem.graph if isinstance(problem, GraphView) else problem
+    if not isinstance(graph, PolicyGraph):
+        raise SdpgymError(f"StochOptFormat holds policy graphs, and {problem.name} is not one.")
+    obstacles = {
+        "options, that is, transitions that depend on a decision": graph.controls.options,
+        "candidate models and beliefs": len(graph.models) > 1,
+        "convex costs": any(template.curves for template in graph.templates),
+        "continuous noise (write sdpgym_agents.scenarios.Discretisation(problem).graph instead)": (
+            not graph.chances.finite
+        ),
+    }
+    if found := [what for what, present in obstacles.items() if present]:
+        raise SdpgymError(
+            f"StochOptFormat cannot hold {problem.name}'s {', nor its '.join(found)}."
+        )
+    return graph
+
+
+def node_names(graph: PolicyGraph) -> list[str]:
+    """Each node's label as text, by which other programs know it."""
+    taken: dict[str, None] = {}
+    return [unused(str(node.label), taken) for node in graph.nodes]
+
+
+def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()) -> None:
+    """Store a graph that is `exportable`, with validation scenarios."""
+    names, sharing = node_names(graph), {template: [] for template in graph.templates}  # type: ignore[var-annotated]
+    for node in graph.nodes:
+        sharing[node.template].append(node)
+    written = {t: _Subproblem(graph, t, nodes) for t, nodes in sharing.items()}
+    keys = {template: f"stage_{index}" for index, template in enumerate(written)}
+
+    def successors(fork: Fork) -> dict[str, float]:
+        return {
+            names[c]: min(p, 1)
+            for c, p in zip(fork.children, fork.odds[0, 0].tolist(), strict=True)
+            if p
+        }
+
+    def described(node: Node) -> dict[str, Any]:
+        found: dict[str, Any] = {"subproblem": keys[node.template]}
+        if written[node.template].slots:
+            found["realizations"] = [
+                {"probability": odds, "support": written[node.template].support(outcome)}
+                for odds, outcome in zip(node.odds[0].tolist(), node.outcomes, strict=True)
+            ]
+        return found | {"successors": successors(node.fork)}
+
+    document = {
+        "name": graph.name,
+        "version": {"major": 1, "minor": 0},
+        "root": {
+            "state_variables": dict(zip(graph.states.names, graph.initial.tolist(), strict=True)),
+            "successors": successors(graph.root),
+        },
+        "nodes": dict(zip(names, map(described, graph.nodes), strict=True)),
+        "subproblems": {keys[template]: own.document for template, own in written.items()},
+        "validation_scenarios": [
+            [
+                {"node": names[k], "support": written[graph.nodes[k].template].support(values)}
+                for k, values in scenario
+            ]
+            for scenario in scenarios
+        ],
+    }
+    write_json(path, document, None)
+    _tell_of_losses(graph)
+
+
+def _tell_of_losses(graph: PolicyGraph) -> None:
+    templates = graph.templates
+    losses = {
+        "the names of the cost parts": len(graph.parts) > 1,
+        "which variables an action sets": any(
+            not np.array_equal(t.acting[1], t.outgoing) for t in templates
+        ),
+        "how ties are broken": any(len(t.avoided.rows) for t in templates),
+        "which variables are a second stage": any(t.recourse.size for t in templates),
+    }
+    if lost := [what for what, present in losses.items() if present]:
+        _log.warning(
+            "The optimum is kept, but StochOptFormat has no place for %s.", "; ".join(lost)
+        )
+
+
+class _Subproblem:
+    """One template in MathOptFormat."""
+
+    def __init__(self, graph: PolicyGraph, template: Template, nodes: Sequence[Node]) -> None:
+        program, taken = template.program, dict[str, None]()
+        self._entering = [unused(f"{name}_in", taken) for name in graph.states.names]
+        wanted = [f"column_{column}" for column in range(program.columns)]
+        for name, variable in template.variables.items():
+            for column, entry in zip(
+                variable.terms.symbols, entry_names(name, variable.shape), strict=True
+            ):
+                wanted[column] = entry
+        for column, name in zip(template.outgoing, graph.states.names, strict=True):
+            wanted[column] = f"{name}_out"
+        self._columns = [unused(name, taken) for name in wanted]
+        every = Terms.stack([program.objective, program.constraints, program.low, program.high])
+        declared = [graph.randoms.blocks[name].ravel() for node in nodes for name in node.randoms]
+        slots = np.setdiff1d(np.concatenate([every.parameters, *declared]), [FIXED]).tolist()
+        self.slots = {slot: unused(graph.randoms.names[slot], taken) for slot in slots}
+        rows = self._functions(program.constraints)
+        kinds = [
+            ("EqualTo", "value") if equal else ("LessThan", "upper") for equal in program.equality
+        ]
+        constraints = [_constraint(row, *kind) for row, kind in zip(rows, kinds, strict=True)]
+        constraints += self._domains(template, nodes)
+        self.document = {
+            "state_variables": {
+                name: {"in": entering, "out": self._columns[column]}
+                for name, entering, column in zip(
+                    graph.states.names, self._entering, template.outgoing, strict=True
+                )
+            },
+            "random_variables": [*self.slots.values()],
+            "subproblem": {
+                "version": {"major": 1, "minor": 2},
+                "variables": [{"name": name} for name in taken],
+                "objective": {
+                    "sense": graph.sense,
+                    "function": self._functions(program.objective.times(graph.sign))[0],
+                },
+                "constraints": [*{repr(one): one for one in constraints}.values()],  # no repeats
+            },
+        }
+
+    def support(self, values: Array) -> dict[str, float]:
+        return {name: float(values[slot]) for slot, name in self.slots.items()}
+
+    def _domains(self, template: Template, nodes: Sequence[Node]) -> list[dict[str, Any]]:
+        """Each column's widest bounds and integrality, and a row for each bound that is random."""
+        program, found = template.program, []
+        sides = [
+            (program.low, "GreaterThan", "lower", np.min),
+            (program.high, "LessThan", "upper", np.max),
+        ]
+        for side, (bound, kind, key, widest) in enumerate(sides):
+            ends = widest([node.column_bounds[side] for node in nodes], axis=0)
+            for column in np.flatnonzero(np.isfinite(ends)).tolist():
+                found.append(self._on(column, {"type": kind, key: ends[column]}))
+            random = np.unique(bound.rows[bound.parameters != FIXED])
+            random = random[np.isfinite(ends[random])]
+            rows = self._functions(Terms.diagonal(random) - bound.take(random))
+            found += [_constraint(row, kind, key) for row in rows]
+        return found + [
+            self._on(c, {"type": "Integer"}) for c in np.flatnonzero(program.integer).tolist()
+        ]
+
+    def _on(self, column: int, domain: dict[str, Any]) -> dict[str, Any]:
+        return {"function": {"type": "Variable", "name": self._columns[column]}, "set": domain}
+
+    def _functions(self, terms: Terms) -> list[dict[str, Any]]:
+        constants = [0.0] * terms.size
+        affine: list[list[object]] = [[] for _ in constants]
+        quadratic: list[list[object]] = [[] for _ in constants]
+        for row, symbol, slot, number in zip(*(a.tolist() for a in terms.arrays), strict=True):
+            names = [self.slots[slot]] if slot != FIXED else []
+            if symbol != ONE:
+                names.append(
+                    self._columns[symbol] if symbol >= 0 else self._entering[incoming(symbol)]
+                )
+            if len(names) == 2:
+                pair = {"variable_1": names[0], "variable_2": names[1]}
+                quadratic[row].append({"coefficient": number, **pair})
+            elif names:
+                affine[row].append({"coefficient": number, "variable": names[0]})
+            else:
+                constants[row] += number
+        return [
+            {
+                "type": "ScalarQuadraticFunction",
+                "constant": c,
+                "affine_terms": a,
+                "quadratic_terms": q,
+            }
+            if q
+            else {"type": "ScalarAffineFunction", "constant": c, "terms": a}
+            for c, a, q in zip(constants, affine, quadratic, strict=True)
+        ]
+
+
+def _constraint(function: dict[str, Any], kind: str, key: str) -> dict[str, Any]:
+    """Solvers want a constraint's constant in its set."""
+    end = 0.0 - function["constant"]
+    return {"function": function | {"constant": 0.0}, "set": {"type": kind, key: end}}
