@@ -4,7 +4,10 @@ from sdpgym.agent.base import Agent
 from sdpgym.envs.registration import make, make_vec, register_catalogue
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.comparison import compare
+from sdpgym.evaluation.datasets import write_dataset
 from sdpgym.evaluation.episodes import evaluate
+from sdpgym.evaluation.regret import regret
+from sdpgym.evaluation.validation import write_model, write_validation
 from sdpgym.model import processes
 from sdpgym.model.criteria import Average, Discounted, Finite
 from sdpgym.model.dynamic import DynamicProgram
@@ -34,6 +37,10 @@ __all__ = [
     "make_vec",
     "problem",
     "processes",
+    "regret",
+    "write_dataset",
+    "write_model",
+    "write_validation",
 ]
 
 register_catalogue()

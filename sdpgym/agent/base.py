@@ -1,21 +1,29 @@
 """The base class of agents."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+import pydantic
 
+from sdpgym.agent.checkpoints import Checkpointer
 from sdpgym.agent.training import Result, Run, Watcher
-from sdpgym.checking import Seed, check
+from sdpgym.checking import NonNegative, Seed, check, plain
 from sdpgym.errors import SdpgymError
-from sdpgym.formats.files import PathLike
-from sdpgym.formats.policies import Manifest, write_policy
+from sdpgym.formats.files import PathLike, check_writable
+from sdpgym.formats.policies import Manifest, read_policy, write_policy
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
-from sdpgym.problems import in_catalogue
+from sdpgym.problems import origin
+
+_log = logging.getLogger("sdpgym")
 
 
 class Agent(ABC):
@@ -47,6 +55,7 @@ class Agent(ABC):
         self.problem = problem
         self.seed: int = check("seed", seed, Seed)
         self._result: Result | None = None
+        self._run: Run | None = None
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -59,8 +68,15 @@ class Agent(ABC):
         return True
 
     @property
+    def trained(self) -> bool:
+        """Whether it has a result, and so can act."""
+        return bool(self._result or (self._run and self._interim(self._run)))
+
+    @property
     def result(self) -> Result:
-        """What training found."""
+        """What training found. During `learn`, what it has found so far, if the agent can tell."""
+        if self._run and (interim := self._interim(self._run)):
+            return interim
         if self._result is None and not self.needs_training:
             self.learn()
         if self._result is None:
@@ -74,21 +90,71 @@ class Agent(ABC):
         iterations: int | None = None,
         steps: int | None = None,
         progress: Watcher | bool = False,
+        checkpoint: PathLike | None = None,
+        checkpoint_seconds: float = 10,
     ) -> Self:
         """Train until done, or until the first limit. `steps` counts env steps.
 
         `progress=True` shows a live display. A function is called after each iteration instead.
+        With `checkpoint`, the policy is stored there as it goes and at the end. A new agent that
+        finds the file takes up its work, which counts towards the limits.
         """
-        if progress is True:
-            from sdpgym.agent.display import TerminalDisplay  # loads rich
+        with ExitStack() as stack:
+            if progress is True:
+                from sdpgym.agent.display import TerminalDisplay  # loads rich
 
-            with TerminalDisplay().task(f"{self.problem.name}: {self.name}", seconds) as watcher:
-                return self.learn(
-                    seconds=seconds, iterations=iterations, steps=steps, progress=watcher
-                )
-        run = Run(self.problem.sense, self._result, seconds, iterations, steps, progress or None)
-        self._result = self._learn(run)
+                title = f"{self.problem.name}: {self.name}"
+                progress = stack.enter_context(TerminalDisplay().task(title, seconds))
+            run = Run(
+                self.problem.sense, self._result, seconds, iterations, steps, progress or None
+            )
+            if checkpoint is not None:
+                if self._resume(run, checkpoint):
+                    return self
+                interval = check("checkpoint_seconds", checkpoint_seconds, NonNegative)
+                run.at_rest = Checkpointer(partial(self._save_interim, run, checkpoint), interval)
+            self._run = run
+            stack.callback(setattr, self, "_run", None)
+            self._result = self._learn(run)
+        if checkpoint is not None:
+            self.save(checkpoint)
         return self
+
+    def _resume(self, run: Run, path: PathLike) -> bool:
+        """Take up a checkpoint if there is one. Whether that leaves nothing to do."""
+        check_writable(path)
+        if self._result is not None or not Path(path).expanduser().exists():
+            return False
+        stored, arrays = read_policy(path)
+        any_threads = {"threads": 1}
+        own = self.name, self.problem.fingerprint, plain(self._options()) | any_threads
+        if (stored.agent, stored.fingerprint, stored.options | any_threads) != own:
+            raise SdpgymError(
+                f"The checkpoint {path} is of another agent, problem or options. Repeat those to "
+                "resume it, or delete it to start again."
+            )
+        self.take_up(stored, arrays, path)
+        run.resume(self.result)
+        _log.warning(
+            "Resuming %s after %.3g s and %d iterations.", path, run.seconds, run.iterations
+        )
+        return bool(run.exhausted())
+
+    def _save_interim(self, run: Run, path: PathLike) -> None:
+        if self._interim(run):
+            self.save(path)
+
+    def take_up(self, manifest: Manifest, arrays: dict[str, Array], source: PathLike) -> None:
+        """Become the stored policy. `sdpgym_agents.load` checks the file and calls this."""
+        try:
+            self._restore(arrays)
+            self._result = pydantic.TypeAdapter(Result).validate_python(manifest.result)
+        except SdpgymError:
+            raise
+        except (KeyError, IndexError, TypeError, ValueError, RuntimeError):
+            raise SdpgymError(
+                f"{source} is damaged: it lacks part of a {self.name} policy."
+            ) from None
 
     def predict(
         self,
@@ -109,16 +175,17 @@ class Agent(ABC):
 
     def save(self, path: PathLike) -> None:
         """Store the policy. `sdpgym_agents.load` opens it."""
-        problem = self.problem
         manifest = Manifest(
-            agent=self.name,
-            options={**self.arguments, "seed": self.seed},
-            problem=problem.name,
-            parameters=problem.parameters if in_catalogue(problem) else None,
-            fingerprint=problem.fingerprint,
-            result=asdict(self.result),
+            self.name,
+            self._options(),
+            *origin(self.problem),
+            self.problem.fingerprint,
+            asdict(self.result),
         )
         write_policy(path, manifest, self._export())
+
+    def _options(self) -> dict[str, Any]:
+        return {**self.arguments, "seed": self.seed}
 
     def _observations(self, observation: Any) -> tuple[Array, bool]:
         width = len(self.problem.features)
@@ -148,6 +215,10 @@ class Agent(ABC):
 
     def _learn(self, run: Run) -> Result:
         return run.finish("nothing to learn")
+
+    def _interim(self, run: Run) -> Result | None:
+        """The result so far, for an agent that can act and be saved in the midst of training."""
+        return None
 
     def _export(self) -> dict[str, Array]:
         """All that `_restore` needs."""

@@ -3,12 +3,10 @@
 import functools
 from importlib import metadata
 
-import pydantic
-
 from sdpgym import problems
 from sdpgym.agent.base import Agent
-from sdpgym.agent.training import Result
 from sdpgym.errors import SdpgymError, unknown
+from sdpgym.formats.documents import within_memory
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.policies import read_policy
 from sdpgym.model.problem import Problem
@@ -44,7 +42,7 @@ def strongest_planner(problem: Problem) -> type[Agent] | None:
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Agent:
-    """Open a stored agent. A problem from outside the catalogue has to be passed again."""
+    """Open a stored agent. A problem that is not from the catalogue or a file is passed again."""
     manifest, arrays = read_policy(path)
     if problem is None:
         if manifest.parameters is None:
@@ -59,12 +57,8 @@ def load(path: PathLike, problem: Problem | None = None) -> Agent:
             f"{path} was trained on another problem than {problem!r:.200}: "
             f"{manifest.problem!r}{settings}. Use that one, or train again."
         )
-    agent = agent_class(manifest.agent)(problem, **manifest.options)
-    try:
-        agent._restore(arrays)
-        agent._result = pydantic.TypeAdapter(Result).validate_python(manifest.result)
-    except SdpgymError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError):
-        raise SdpgymError(f"{path} is damaged: it lacks part of a {agent.name} policy.") from None
+    kind = agent_class(manifest.agent)
+    with within_memory(path):
+        agent = kind(problem, **manifest.options)
+        agent.take_up(manifest, arrays, path)
     return agent

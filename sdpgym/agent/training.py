@@ -73,6 +73,17 @@ class Run:
         self._history = list(self._earlier.history)
         self._watcher = watcher
         self._began = time.perf_counter()
+        self.at_rest: Callable[[], None] = lambda: None
+        """Called whenever the agent asks if it is to stop, since it can then be saved."""
+
+    def resume(self, done: Result) -> None:
+        """Count the work of a call that was cut short as this call's own."""
+        self.iterations, self.steps, self._history = (
+            done.iterations,
+            done.env_steps,
+            [*done.history],
+        )
+        self._began -= done.seconds
 
     @property
     def seconds(self) -> float:
@@ -98,6 +109,7 @@ class Run:
 
     def exhausted(self, ahead: int = 0) -> str | None:
         """The name of a limit that has been reached, counting `ahead` unrecorded iterations."""
+        self.at_rest()
         if self.max_iterations and self.iterations + ahead >= self.max_iterations:
             return "iterations"
         if self.max_steps and self.steps >= self.max_steps:
@@ -113,7 +125,9 @@ class Run:
             self._history.pop()
         self._history.append(now)
         if self._watcher:
+            began = time.perf_counter()
             self._watcher(now)
+            self._began += time.perf_counter() - began  # a watcher's time is not training
 
     def finish(
         self,

@@ -18,9 +18,10 @@ from sdpgym.evaluation.rows import Row
 from sdpgym.evaluation.statistics import Interval, interval
 from sdpgym.model.columns import Array
 from sdpgym.model.criteria import Discounted
-from sdpgym.model.problem import Problem
+from sdpgym.model.problem import SIGNS, Problem, Sense
 
 _MOST_WEIGHT_CUT_OFF = 1e-4
+_ROUNDING = 1e-9
 
 
 @runtime_checkable
@@ -63,33 +64,41 @@ def best_reference(problem: Problem, results: Iterable[Result]) -> Result | None
         problem.criterion.weight(problem.criterion.length) > _MOST_WEIGHT_CUT_OFF
     ):
         return None
-    certain = [
-        result for result in results if result.kind != "estimate" and not result.risk_adjusted
-    ]
-    return max(
-        certain,
-        key=lambda result: (result.kind == "optimum", problem.sign * (result.value or 0)),
-        default=None,
-    )
+    return tightest(r for r in results if r.kind != "estimate" and not r.risk_adjusted)
+
+
+def tightest(references: Iterable[Result]) -> Result | None:
+    """The optimum if one is among them, else the bound that is nearest to it."""
+
+    def tightness(result: Result) -> tuple[bool, float]:
+        return result.kind == "optimum", SIGNS[result.sense] * (result.value or 0)
+
+    return max(references, key=tightness, default=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Policies on the same episodes of one problem. Print it for a leaderboard."""
 
-    problem: Problem
+    sense: Sense
     label: str
     trials: Mapping[str, Sequence[Trial]]
     """For each policy's name, a trial for each training seed."""
     reference: Result | None
 
+    @property
+    def sign(self) -> float:
+        """The factor that turns a score into a cost."""
+        return SIGNS[self.sense]
+
     def difference(self, first: str, second: str) -> Interval:
         """The first policy's score minus the second's, with a paired interval."""
-        a, b = self._scores(first), self._scores(second)
+        a, b = self.scores(first), self.scores(second)
         shared = min(a.shape[1], b.shape[1])
-        return interval(a[:, :shared] - b[:, :shared])
+        return Interval(0.0, 0.0) if first == second else interval(a[:, :shared], b[:, :shared])
 
-    def _scores(self, name: str) -> Array:
+    def scores(self, name: str) -> Array:
+        """A policy's scores, with shape (training seeds, episodes)."""
         if name not in self.trials:
             raise unknown("policy", name, self.trials)
         return np.array([trial.evaluation.scores for trial in self.trials[name]])
@@ -100,21 +109,21 @@ class Comparison:
 
         def rank(name: str) -> tuple[bool, float]:
             unranked = self.trials[name][0].access == "future"
-            return unranked, self.problem.sign * self._scores(name).mean()
+            return unranked, self.sign * self.scores(name).mean()
 
         ranked = sorted(self.trials, key=rank)
         return [self._row(name, ranked[0]) for name in ranked]
 
     def _row(self, name: str, leader: str) -> Row:
-        trials, sign = self.trials[name], self.problem.sign
-        score, behind = interval(self._scores(name)), self.difference(name, leader)
+        trials, sign = self.trials[name], self.sign
+        score, behind = interval(self.scores(name)), self.difference(name, leader)
         reference = self.reference.value if self.reference else None
         results = [trial.result for trial in trials if trial.result]
         ranked = trials[0].access != "future"
         return Row(
             problem=self.label,
             agent=str(name),
-            sense=self.problem.sense,
+            sense=self.sense,
             mean=score.mean,
             ci=score.ci,
             std=float(np.mean([trial.evaluation.std for trial in trials])),
@@ -125,6 +134,7 @@ class Comparison:
             gap_ci=score.ci / abs(reference) if reference else None,
             behind=sign * behind.mean + 0.0 if ranked else None,
             behind_ci=behind.ci if ranked else None,
+            tied=ranked and abs(behind.mean) <= behind.ci + _ROUNDING * abs(score.mean),
             access=trials[0].access,
             seconds=sum(r.seconds for r in results) / len(results) if results else None,
             env_steps=sum(r.env_steps for r in results) // len(results) if results else None,
@@ -170,4 +180,4 @@ def compare(
         for policy in policies.values()
         if isinstance(policy, Agent) and policy.problem.fingerprint == found.fingerprint
     )
-    return Comparison(found, found.name, trials, reference or best_reference(found, own))
+    return Comparison(found.sense, found.name, trials, reference or best_reference(found, own))

@@ -1,21 +1,21 @@
 """Playing a fixed list of episodes, and scoring them by the problem's criterion."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from sdpgym import problems
 from sdpgym.checking import NonNegative, PositiveCount, Seed, check
-from sdpgym.envs.batch import Batch
+from sdpgym.envs.batch import Batch, Outcome
 from sdpgym.envs.env import as_problem
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.policies import Policy, check_policy, player
 from sdpgym.evaluation.statistics import interval, tail_weights
-from sdpgym.model.columns import Array, select
+from sdpgym.model.columns import Array, Columns, select
 from sdpgym.model.problem import Problem, Sense
 
 Episodes = Annotated[PositiveCount, Field(ge=2)]  # an interval needs two
@@ -82,27 +82,44 @@ def evaluate(
     return play(as_problem(problem), policy, seeds)
 
 
+class Played(NamedTuple):
+    """One step of a batch of episodes, of which the marked ones were still playing."""
+
+    period: int
+    playing: Array
+    before: Columns
+    actions: Any
+    outcome: Outcome
+    batch: Batch
+
+
+def rollout(problem: Problem, policy: Policy, seeds: Array, first: int = 0) -> Iterator[Played]:
+    """The steps of the first episode of each env seed. The episodes are numbered from `first`."""
+    batch = Batch(problem, seeds)
+    choose, playing = player(policy, first + np.arange(batch.size)), np.ones(batch.size, bool)
+    for period in range(problem.criterion.length):
+        if not problems.in_catalogue(problem):
+            problem.check_states(period if problem.horizon else 0, select(batch.state, playing))
+        before, actions = list(batch.state), choose(batch, playing)
+        outcome = batch.step(actions, playing)
+        yield Played(period, playing, before, actions, outcome, batch)
+        playing = playing & ~outcome.terminated
+        if not playing.any():
+            return
+
+
 def play(problem: Problem, policy: Policy, seeds: Array, size: int = BATCH_SIZE) -> Evaluation:
     """Score a policy on the first episode of each env seed, `size` episodes at a time."""
     check_policy(problem, policy)
     totals = np.zeros((len(problem.parts), len(seeds)))
     steps = repairs = 0
     for first in range(0, len(seeds), size):
-        batch = Batch(problem, seeds[first : first + size])
-        choose = player(policy, first + np.arange(batch.size))
-        playing = np.ones(batch.size, bool)
-        for period in range(problem.criterion.length):
-            if not problems.in_catalogue(problem):
-                problem.check_states(period if problem.horizon else 0, select(batch.state, playing))
-            outcome = batch.step(choose(batch, playing), playing)
-            weight = problem.sign * problem.criterion.weight(period)
-            for total, cost in zip(totals, outcome.costs.values(), strict=True):
+        for step in rollout(problem, policy, seeds[first : first + size], first):
+            weight = problem.sign * problem.criterion.weight(step.period)
+            for total, cost in zip(totals, step.outcome.costs.values(), strict=True):
                 total[first : first + size] += weight * cost
-            steps += int(playing.sum())
-            repairs += int(outcome.repaired.sum())
-            playing = playing & ~outcome.terminated
-            if not playing.any():
-                break
+            steps += int(step.playing.sum())
+            repairs += int(step.outcome.repaired.sum())
     if not np.isfinite(totals).all():
         raise SdpgymError(f"{problem.name} has a cost that is NaN or infinite.")
     parts = dict(zip(problem.parts, totals.mean(axis=1).tolist(), strict=True))

@@ -1,8 +1,17 @@
-"""Plots of training."""
+"""Plots of one policy: its training, and its decisions."""
 
+from typing import TYPE_CHECKING
+
+import numpy as np
 from matplotlib.figure import Figure
 
 from sdpgym.agent.training import Result
+from sdpgym.errors import SdpgymError, unknown
+
+if TYPE_CHECKING:
+    from sdpgym.evaluation.regret import Regret
+
+_MOST_POINTS = 4000
 
 
 def convergence(title: str, result: Result) -> Figure:
@@ -15,4 +24,37 @@ def convergence(title: str, result: Result) -> Figure:
     axes.set(xlabel="seconds", ylabel=f"{measure} ({result.kind})", xlim=0)
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
+    return figure
+
+
+def side_by_side(regret: "Regret", feature: str | None, part: int) -> Figure:
+    """What a policy does where it goes, what the planner would do there, and the loss by period."""
+    problem, (seen, actions, best, _, weights) = regret.problem, regret.visits
+    names = [one.name for one in problem.features]
+    amounts = [one.name for one in problem.features if not one.categorical] or names
+    if (feature := feature or amounts[0]) not in names:
+        raise unknown("feature", feature, names)
+    if part not in range(actions.shape[1]):
+        raise SdpgymError(f"part is from 0 to {actions.shape[1] - 1}, not {part!r}.")
+    rows = np.argsort(-weights, kind="stable")[:_MOST_POINTS]
+    rows = rows[weights[rows] >= 1e-5 * weights.max()]
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    own, optimal, periods = figure.subplots(1, 3)
+    optimal.sharey(own)
+    planner = "optimal" if regret.reference_kind == "optimum" else "the planner's"
+    for axes, chosen, title in (own, actions, "the policy"), (optimal, best, planner):
+        dots = axes.scatter(
+            seen[rows, names.index(feature)],
+            chosen[rows, part],
+            6 + 30 * (weights[rows] / weights.max()) ** 0.5 * (len(rows) < _MOST_POINTS),
+            seen[rows, 0] if problem.horizon else "C0",
+            linewidths=0,
+        )
+        axes.set_title(title)
+        axes.set_xlabel(feature, parse_math=False)
+    own.set_ylabel(problem.actions[part].name, parse_math=False)
+    if problem.horizon:
+        figure.colorbar(dots, ax=optimal, label="period")
+    periods.stairs(regret.by_period, np.arange(len(regret.by_period) + 1) - 0.5, fill=True)
+    periods.set(title=f"regret {regret.mean:,.4g}", xlabel="period")
     return figure

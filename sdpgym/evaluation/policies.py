@@ -7,7 +7,6 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 
 from sdpgym.agent.base import Agent
-from sdpgym.envs.batch import Batch
 from sdpgym.envs.spaces import observation_space
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
@@ -22,8 +21,22 @@ class Predictor(Protocol):
         """The actions for a batch of observations, and the policy's memory."""
 
 
+class Situated(Protocol):
+    """What a player is shown: a `Batch`, or a list of states."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def codec(self) -> Any: ...
+
+    def observe(self) -> Array: ...
+
+    def masks(self) -> Array: ...
+
+
 Policy: TypeAlias = Predictor | Callable[[Array], Any]
-Player: TypeAlias = Callable[[Batch, Array], Any]
+Player: TypeAlias = Callable[[Situated, Array], Any]
 """Gives an action for every row of a batch, of which the marked ones are still playing."""
 
 
@@ -53,7 +66,7 @@ def player(policy: Policy, numbers: Array) -> Player:
     if isinstance(policy, Predictor):
         return _Predicting(policy, numbers)
 
-    def call_each(batch: Batch, playing: Array) -> Any:
+    def call_each(batch: Situated, playing: Array) -> Any:
         actions = [policy(observation) for observation in batch.observe()[playing]]
         for action in actions:
             batch.codec.one(action)  # so that a fault is told of one action, not of the batch
@@ -68,11 +81,11 @@ class _Predicting:
     def __init__(self, policy: Predictor, numbers: Array) -> None:
         self._policy = policy
         self._takes = set(inspect.signature(policy.predict).parameters)
-        self._state = policy.initial_state(numbers) if hasattr(policy, "initial_state") else None
+        self.memory = policy.initial_state(numbers) if hasattr(policy, "initial_state") else None
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
         self._seen: Array | None = None
 
-    def __call__(self, batch: Batch, playing: Array) -> Any:
+    def __call__(self, batch: Situated, playing: Array) -> Any:
         observations = batch.observe()
         starting = self._seen is None
         if self._seen is not None:  # an ended episode's last observation calls for no action
@@ -81,7 +94,7 @@ class _Predicting:
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
         offered = {
-            "state": self._state,
+            "state": self.memory,
             "episode_start": np.full(batch.size, starting),
             "deterministic": True,
         }
@@ -91,5 +104,5 @@ class _Predicting:
         answer = self._policy.predict(observations, **taken)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise SdpgymError("predict must return (actions, state), as in Stable-Baselines3.")
-        actions, self._state = answer
+        actions, self.memory = answer
         return actions

@@ -1,12 +1,6 @@
-"""A leaderboard's rows, and the file that stores them."""
+"""A leaderboard's rows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-
-from sdpgym.formats.files import PathLike, write_json
-
-FORMAT = "sdpgym-leaderboard"
-VERSION = 1
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,31 +10,35 @@ class Row:
     problem: str
     agent: str
     sense: str
-    mean: float
-    ci: float
-    std: float
-    cvar: float
+    mean: float | None = None
+    """None, as all the figures are, if no run of the agent finished."""
+    ci: float | None = None
+    std: float | None = None
+    cvar: float | None = None
     """The mean of the worst 5% of the episodes."""
-    reference: float | None
-    reference_kind: str | None
-    gap: float | None
+    reference: float | None = None
+    reference_kind: str | None = None
+    gap: float | None = None
     """The distance from the reference as a fraction of it, positive when worse."""
-    gap_ci: float | None
-    behind: float | None
+    gap_ci: float | None = None
+    exact_gap: float | None = None
+    """The same without sampling episodes, where a suite asks for it and the policy allows it."""
+    exact_gap_ci: float | None = None
+    """Over the training seeds, if there are several."""
+    behind: float | None = None
     """How much worse than the best row, paired by episode. None for a bound, which is unranked."""
-    behind_ci: float | None
-    access: str | None
+    behind_ci: float | None = None
+    tied: bool = False
+    """Whether it is the best row, or the paired test cannot tell it from that."""
+    access: str | None = None
     """What it had: "model", "samples", "nothing" or "future". None for a user's policy."""
-    seconds: float | None
-    env_steps: int | None
+    seconds: float | None = None
+    env_steps: int | None = None
     """With `seconds`, what training spent, as a mean over the seeds."""
-    repaired: float
+    repaired: float | None = None
     """The share of actions that were not feasible."""
-    episodes: int
-    seeds: int
-
-
-def write_rows(path: PathLike, rows: Sequence[Row], settings: Mapping[str, object]) -> None:
-    """Store a leaderboard with the settings that gave it."""
-    stored = {"format": FORMAT, "version": VERSION, "settings": settings}
-    write_json(path, stored | {"rows": [asdict(row) for row in rows]})
+    episodes: int = 0
+    seeds: int = 0
+    status: str = "done"
+    """Or "failed", "timed out" or "too large", after a count if only some seeds were."""
+    message: str | None = None

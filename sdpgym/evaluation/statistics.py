@@ -17,22 +17,24 @@ class Interval(NamedTuple):
         return f"{self.mean:,.6g} ± {self.ci:,.3g}"
 
 
-def interval(scores: Array) -> Interval:
-    """Student's interval for episodes' scores.
+def interval(scores: Array, less: Array | None = None) -> Interval:
+    """Student's interval for episodes' scores, or for their paired differences from others.
 
-    With a row for each training seed, it covers the seeds as well as the episodes: the two
-    variances add, with Satterthwaite's degrees of freedom.
+    With a row for each training seed, it covers the seeds as well as the episodes: the variances
+    add, with Satterthwaite's degrees of freedom.
     """
     from scipy.special import stdtrit
 
-    table = np.atleast_2d(scores)
-    margins = [means for means in (table.mean(axis=0), table.mean(axis=1)) if len(means) > 1]
-    variances = np.array([means.var(ddof=1) / len(means) for means in margins])
+    tables = [np.atleast_2d(scores), *([] if less is None else [-np.atleast_2d(less)])]
+    episodes = np.sum([table.mean(axis=0) for table in tables], axis=0)
+    margins = [episodes, *(table.mean(axis=1) for table in tables)]
+    margins = [means for means in margins if len(means) > 1]
+    variances, mean = np.array([m.var(ddof=1) / len(m) for m in margins]), float(episodes.mean())
     if not variances.any():
-        return Interval(float(table.mean()), 0.0)
+        return Interval(mean, 0.0)
     shares = variances / variances.sum()
     freedom = 1 / (shares**2 / [len(means) - 1 for means in margins]).sum()
-    return Interval(float(table.mean()), float(stdtrit(freedom, 0.975) * variances.sum() ** 0.5))
+    return Interval(mean, float(stdtrit(freedom, 0.975) * variances.sum() ** 0.5))
 
 
 def tail_weights(probabilities: Array, costs: Array, tail: float) -> Array:

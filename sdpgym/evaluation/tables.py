@@ -1,50 +1,109 @@
-"""A leaderboard as a table for the terminal."""
+"""A leaderboard's cells as text, and as a table for the terminal."""
 
 import math
 from collections.abc import Sequence
-
-from rich import box
-from rich.console import Group
-from rich.table import Table
-from rich.text import Text
+from typing import TYPE_CHECKING, NamedTuple
 
 from sdpgym.evaluation.rows import Row
 
+if TYPE_CHECKING:
+    from rich.console import Group
 
-def with_margin(value: float, margin: float, like: float | None = None) -> str:
+TIE = "="
+KEY = f"{TIE} the best, or not told from it by a paired test. Intervals are 95%."
+
+
+class Cell(NamedTuple):
+    """Text, and the figure by which it sorts."""
+
+    text: str
+    figure: float | None = None
+
+
+class Board(NamedTuple):
+    """One problem's table."""
+
+    title: str
+    headings: list[str]
+    lines: list[list[Cell]]
+    notes: list[str]
+
+
+def printable(text: str) -> str:
+    """A user's text on one line, with any control characters spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def with_margin(value: float | None, margin: float | None, like: float | None) -> Cell:
     """A number and its margin, to the fourth significant digit of `like`."""
-    size = abs(value if like is None else like)
+    if value is None:
+        return Cell("")
+    size = abs(like or value)
     scale, suffix = (1e6, "M") if size >= 1e6 else (1, "")
-    places = max(3 - math.floor(math.log10(size / scale)), 0) if size else 3
-    return f"{value / scale:,.{places}f}{suffix} ± {margin / scale:,.{places}f}{suffix}"
+    places = min(max(3 - math.floor(math.log10(size / scale)), 0), 12) if size else 3
+    shown = (f"{number / scale:z,.{places}f}{suffix}" for number in (value, margin or 0))
+    return Cell(" ± ".join(shown), value)
 
 
-def leaderboard(rows: Sequence[Row]) -> Group:
-    """The rows of one problem. Names are passed as `Text`, so that they are never markup."""
+def percent(share: float | None, margin: float | None) -> Cell:
+    """A fraction in per cent, with its margin if it has one."""
+    if share is None:
+        return Cell("")
+    return Cell(
+        f"{100 * share:z,.2f}" + ("" if margin is None else f" ± {100 * margin:,.2f}"), share
+    )
+
+
+def board(rows: Sequence[Row]) -> Board:
+    """The rows of one problem, without any column that is empty."""
     best = rows[0]
     reference = "no reference value"
     if best.reference is not None:
         reference = f"{best.reference_kind} {best.reference:,.10g}"
+    columns = [_cells(row, best) for row in rows]
+    headings = [name for name in columns[0] if any(cells[name].text for cells in columns)]
+    return Board(
+        printable(f"{best.problem}: {reference}; {best.episodes:,} episodes"),
+        headings,
+        [[cells[name] for name in headings] for cells in columns],
+        [printable(f"{r.agent}: {r.status}. {r.message}") for r in rows if r.status != "done"],
+    )
+
+
+def _cells(row: Row, best: Row) -> dict[str, Cell]:
+    behind = with_margin(row.behind, row.behind_ci, best.mean)
+    if row is best or row.access == "future":
+        behind = Cell("unranked bound" * (row.access == "future"), row.behind)
+    fewer = row.episodes and row.episodes != best.episodes
+    return {
+        "agent": Cell(printable(row.agent)),
+        "tie": Cell(TIE * row.tied),
+        "cost" if row.sense == "min" else "profit": with_margin(row.mean, row.ci, best.mean),
+        "gap %": percent(row.gap, row.gap_ci),
+        "exact gap %": percent(row.exact_gap, row.exact_gap_ci),
+        "behind best": behind,
+        "had": Cell(printable(row.access or "")),
+        "seeds": Cell(str(row.seeds) * (row.seeds > 1), row.seeds),
+        "seconds": Cell("" if row.seconds is None else f"{row.seconds:.1f}", row.seconds),
+        "env steps": Cell(f"{row.env_steps:,}" if row.env_steps else "", row.env_steps),
+        "repaired": Cell("" if row.repaired is None else f"{row.repaired:.1%}", row.repaired),
+        "episodes": Cell(f"{row.episodes:,}" * bool(fewer), row.episodes),
+        "status": Cell(row.status * (row.status != "done")),
+    }
+
+
+def leaderboard(rows: Sequence[Row]) -> "Group":
+    """For the terminal. Names are passed as `Text`, so that they are never markup."""
+    from rich import box
+    from rich.console import Group
+    from rich.table import Table
+    from rich.text import Text
+
+    title, headings, lines, notes = board(rows)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
-    table.add_column("agent", overflow="fold")
-    score = "cost" if best.sense == "min" else "profit"
-    for heading in score, "gap %", "behind best", "had", "seconds", "env steps", "repaired":
+    table.add_column(headings[0], overflow="fold")
+    for heading in headings[1:]:
         table.add_column(heading, justify="right", no_wrap=True)
-    for row in rows:
-        behind = "unranked bound"
-        if row.behind is None:
-            table.add_section()
-        else:
-            behind = "" if row is best else with_margin(row.behind, row.behind_ci or 0, best.mean)
-        table.add_row(
-            Text(row.agent),
-            with_margin(row.mean, row.ci, best.mean),
-            "" if row.gap is None else f"{100 * row.gap:.2f} ± {100 * (row.gap_ci or 0):.2f}",
-            behind,
-            row.access or "",
-            "" if row.seconds is None else f"{row.seconds:.1f}",
-            f"{row.env_steps:,}" if row.env_steps else "",
-            f"{row.repaired:.1%}",
-        )
-    title = f"{best.problem}: {reference}; {best.episodes:,} episodes, 95% intervals"
-    return Group(Text(title, style="bold"), table)
+    for line in lines:
+        table.add_row(*(Text(cell.text) for cell in line))
+    return Group(Text(title, style="bold"), table, *map(Text, notes), Text(KEY, style="dim"))

@@ -1,5 +1,6 @@
 """The `dp` agent."""
 
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -8,12 +9,14 @@ from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
 from sdpgym.checking import Positive, Seed, checked
 from sdpgym.errors import SdpgymError
+from sdpgym.evaluation.regret import Judged
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import check_period, not_discrete
 from sdpgym_agents.dp.census import check_size
 from sdpgym_agents.dp.iteration import Iteration, reachable
+from sdpgym_agents.dp.judging import Judge
 from sdpgym_agents.dp.memory import Memory
 from sdpgym_agents.dp.recursion import recurse
 from sdpgym_agents.dp.stage import StageBuilder
@@ -85,13 +88,8 @@ class DP(Agent):
         problem, builder = self.problem, self._builder()
         keys = builder.keys.encode(self._one(state, period), builder.keys.state, (1,))
         stage = builder.build(period, keys, problem.schedule[period])
-        later = np.zeros(len(stage.successors))
-        if period + 1 != problem.horizon:
-            successors = builder.keys.decode(stage.successors, builder.keys.state)
-            later = self._policy.look_up(period + 1 if problem.horizon else 0, successors)[0]
-        values = problem.sign * stage.action_values(later)
-        if problem.horizon is None and stage.discount == 1:
-            values -= self.result.value or 0.0  # the gain, so that the best equals `value`
+        later = self._policy.after(period, stage.successors)
+        values = problem.sign * (stage.action_values(later) - self._gain)
         actions = map(problem.decode_action, stage.choices.actions.T.tolist())
         return dict(zip(actions, values.tolist(), strict=True))
 
@@ -102,6 +100,24 @@ class DP(Agent):
         states = np.transpose(keys.decode(table.keys, keys.state)).tolist()
         actions = map(problem.decode_action, table.actions.T.tolist())
         return dict(zip(map(problem.decode_state, states), actions, strict=True))
+
+    def judge(
+        self, period: int, states: Columns, actions: Columns, costs: Array, after: Columns
+    ) -> Judged:
+        """The exact advantage of each decision, for `sdpgym.regret`."""
+        return Judge(self._policy, self._builder, self._gain).decisions(period, states, actions)[0]
+
+    def follow(
+        self, choose: Callable[[int, Columns], Columns]
+    ) -> Iterator[tuple[Columns, Array, Judged]]:
+        """Every state that a policy can meet, for `sdpgym.regret`."""
+        return Judge(self._policy, self._builder, self._gain).follow(choose)
+
+    @property
+    def _gain(self) -> float:
+        """What relative values leave out of each period's cost, under the average criterion."""
+        average = self.problem.horizon is None and self.problem.criterion.discount == 1
+        return self.problem.sign * (self.result.value or 0.0) if average else 0.0
 
     def _check(self, period: int) -> None:
         self.result  # noqa: B018  # raises if untrained

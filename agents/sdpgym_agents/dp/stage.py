@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array, Column, select, spread
+from sdpgym.model.columns import Array, Column, Columns, select, spread
 from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram
 from sdpgym.model.options import combinations
 from sdpgym.model.problem import Parts
@@ -112,6 +112,19 @@ class StageBuilder:
         choices, keys = self._choices(period, states, _live(chances, needed))
         steps, keys = self._expectations(keys, chances, needed)
         return Stage(states, choices, steps, keys, self.problem.criterion.discount)
+
+    def following(self, period: int, states: Columns, actions: Columns) -> Stage:
+        """The stage in which each row of states has one feasible action. Rows may repeat."""
+        problem, count = self.problem, len(states[0])
+        chances, needed = problem.schedule[period], self.keys.state
+        live = _live(chances, needed)
+        after, parts = problem.decide(period, states, actions)
+        keys, targets = distinct(self.keys.encode([after[p] for p in live], live, (count,)))
+        rows, costs = np.arange(count), spread(self._cost(parts), count)
+        choices = Choices(rows, np.ones(count, int), np.array(actions), costs, targets)
+        steps, keys = self._expectations(keys, chances, needed)
+        own = self.keys.encode(states, needed, (count,))
+        return Stage(own, choices, steps, keys, problem.criterion.discount)
 
     def _choices(self, period: int, states: Array, live: set[int]) -> tuple[Choices, Array]:
         problem = self.problem

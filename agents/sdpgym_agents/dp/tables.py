@@ -76,6 +76,13 @@ class TablePolicy:
             values[alive], actions[:, alive] = table.values[index], table.actions[:, index]
         return values, actions
 
+    def after(self, period: int, successors: Array) -> Array:
+        """The cost-to-go of the states that follow a period."""
+        if period + 1 == self.problem.horizon:
+            return np.zeros(len(successors))
+        states = self.keys.decode(successors, self.keys.state)
+        return self.look_up(period + 1 if self.problem.horizon else 0, states)[0]
+
     def act(self, observations: Array) -> Array:
         """The env's action for each observation."""
         return act_by_period(

@@ -110,7 +110,7 @@ class Stationary(SDDP):
 
     def _iterate(self, run: Run, trainer: Trainer, workers: Workers) -> str:
         if self._exploring is None:
-            rng = np.random.default_rng([self.seed, run.iterations_before])
+            rng = np.random.default_rng([self.seed, run.iterations_before + run.iterations])
             survey = Survey(self._training, self._stages(rng))
             self._exploring = survey, self._explorer(survey, rng)
             next(self._exploring[1])

@@ -3,9 +3,9 @@
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -16,15 +16,17 @@ from sdpgym.checking import NonNegative, PositiveCount, Real, Seed, check, check
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.episodes import Episodes
+from sdpgym.evaluation.regret import Judged
 from sdpgym.evaluation.statistics import interval
+from sdpgym.formats.files import PathLike
 from sdpgym.lp.solver import Backend
-from sdpgym.model.columns import Array
+from sdpgym.model.columns import Array, Columns
 from sdpgym.model.graph.chance import Situations
 from sdpgym.model.graph.process import PolicyGraph
-from sdpgym.model.graph.stage import numbers
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
 from sdpgym_agents.scenarios.discretisation import Discretisation
+from sdpgym_agents.sddp import exchange, judging
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.aversion import Aversion
 from sdpgym_agents.sddp.bracket import (
@@ -40,11 +42,11 @@ from sdpgym_agents.sddp.expectation import Valuation
 from sdpgym_agents.sddp.exploration import SampledPaths
 from sdpgym_agents.sddp.floors import derive_floors
 from sdpgym_agents.sddp.schedule import FIRST_PATHS, GrowingSweeps
-from sdpgym_agents.sddp.simulation import Simulation, controlled_costs, simulate
+from sdpgym_agents.sddp.simulation import Estimate, Simulation, controlled_costs, simulate
 from sdpgym_agents.sddp.stopping import Rule, Stalling, Standing, Statistical
 from sdpgym_agents.sddp.training import Trainer
 from sdpgym_agents.sddp.warming import warm_up
-from sdpgym_agents.sddp.workers import Workers
+from sdpgym_agents.sddp.workers import ALONE, Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,17 +55,6 @@ Threads = Annotated[PositiveCount, Field(le=256)]
 _DEFAULT_SECONDS = 60
 _SHARE_OF_TIME_PLANNED = 0.98
 _log = logging.getLogger("sdpgym")
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A policy's value with its 95% half-width, beside the bound, in the problem's sense."""
-
-    mean: float
-    ci: float
-    bound: float
-    gap: float
-    """From the bound to the far end of the interval, as a fraction of the bound."""
 
 
 class SDDP(Agent):
@@ -220,17 +211,26 @@ class SDDP(Agent):
                 reason = self._iterate(run, trainer, workers)
             except KeyboardInterrupt:
                 reason = "interrupt"
-        result = run.finish(reason, sign * self._best, self._kind(trainer))
+        self._run, self._result = None, self._summary(run, reason, self._kind(trainer))
+        if self._bracketing is None or reason == "interrupt":
+            return self._result
+        found = self.bracket(**self._bracketing)  # a failure here keeps the policy
+        return replace(self._result.noting(str(found)), **found.as_result())
+
+    def _summary(self, run: Run, reason: str, kind: Kind) -> Result:
+        result = run.finish(reason, self._graph.sign * self._best, kind)
         if self.discretisation:
             note = "All these figures are for the discretised model, not the true one."
-            result = replace(result, kind="estimate", note=note)
-        if self._bracketing is not None and reason != "interrupt":
-            self._result = result  # so that a failure from here on keeps the policy
-            found = self.bracket(**self._bracketing)
-            result = replace(result.noting(str(found)), **found.as_result())
+            result = replace(result.noting(note), kind="estimate")
+        if any(pools[0].adopted for pools in self._model.pools):
+            note = "The value is a bound only if the cuts that were read are valid."
+            result = replace(result.noting(note), kind="estimate")
         if self._aversion.neutral:
             return result
         return replace(result.noting("The value is risk-adjusted, not a mean."), risk_adjusted=True)
+
+    def _interim(self, run: Run) -> Result | None:
+        return self._summary(run, "unfinished", "estimate")
 
     def _prepare(self) -> None:
         if self.discretisation:
@@ -328,23 +328,36 @@ class SDDP(Agent):
     def water_values(self, node: Any, state: Any) -> Array:
         """What one more unit of each state is worth on leaving a node, for a state or a batch."""
         self.result  # noqa: B018  # raises if untrained
-        graph, given = self._graph, np.atleast_1d(numbers("The state", state))
-        if (
-            not_convex(graph)
-            or graph.states.names[: len(own := graph_of(self.problem).states.names)] != own
-        ):
-            raise SdpgymError("With options, beliefs or binarised states, there is no water value.")
-        if given.shape[-1] != len(graph.initial):
-            raise SdpgymError(
-                f"A state of {graph.name} is {graph.states.names}, not {state!r:.60}."
-            )
-        cuts = self._model.pools[graph.number(node)][0].cuts()
+        exchange.check_plain(self._graph, graph_of(self.problem), "water value")
+        return exchange.water_values(self._model, node, state)
 
-        def worth(point: Array) -> Array:
-            plane = cuts.highest(point)
-            return np.where(plane[:-1] @ point + plane[-1] >= cuts.floor, 0.0 - plane[:-1], 0.0)
+    def write_cuts(self, path: PathLike) -> None:
+        """Store the cuts as JSON that SDDP.jl's `read_cuts_from_file` takes."""
+        self.result  # noqa: B018  # raises if untrained
+        exchange.check_plain(self._graph, graph_of(self.problem), "file of cuts")
+        exchange.write_cuts(self._model, path)
 
-        return np.apply_along_axis(worth, -1, given)
+    def read_cuts(self, path: PathLike) -> Self:
+        """Add the cuts that SDDP.jl's `write_cuts_to_file` stored. The agent can then act.
+
+        Nothing proves that they are valid, so from here on the value is an estimate.
+        """
+        run = Run(self.problem.sense, self._result)
+        if self._result is None:
+            self._prepare()
+        exchange.check_plain(self._graph, graph_of(self.problem), "file of cuts")
+        exchange.read_cuts(self._model, path)
+        self._best = Trainer(self._training, ALONE, self._aversion).bound()
+        self._result = self._summary(run, "cuts read", "estimate")
+        return self
+
+    def judge(
+        self, period: int, states: Columns, actions: Columns, costs: Array, after: Columns
+    ) -> Judged:
+        """The advantage of each decision under the cuts, for `sdpgym.regret`."""
+        if self._graph is not self.problem or not_convex(self._graph):
+            raise SdpgymError("Cuts judge only a plain graph, without options or beliefs. Use dp.")
+        return judging.judge(self._model, states, actions[0], costs, after)
 
     def plot(self) -> "Figure":
         """The bound against training time. Keep it with the figure's `savefig`."""

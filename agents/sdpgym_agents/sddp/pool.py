@@ -18,6 +18,8 @@ class Pool:
     ) -> None:
         self._most_points = most_points
         self.floor = 0.0
+        self.adopted = False
+        """Whether it holds cuts from elsewhere. Those have no points, so none is ever dropped."""
         self._states, self._select = states, select
         self._planes = np.zeros((groups, linked + 1, 0))
         self._counts = np.zeros(groups, np.int64)
@@ -64,8 +66,15 @@ class Pool:
             self._states,
             self.floor,
             cost_unit,
-            self._select,
+            self._select and not self.adopted,
         )
+
+    def adopt(self, planes: Array) -> None:
+        """Take rows of cuts as they are, into a pool of one group."""
+        self._make_room(len(planes))
+        self._planes[0, :, self._counts[0] :][:, : len(planes)] = planes.T
+        self._counts[0] += len(planes)
+        self.adopted |= len(planes) > 0
 
     def _make_room(self, more: int) -> None:
         needed = int(self._counts.max()) + more
@@ -87,13 +96,14 @@ class Pool:
             "points": self._points[:, :held],
             "tops": self._tops[:, :held],
             "best": self._best[:, :held],
-            "seen": self._seen,
+            "seen": np.append(self._seen, self.adopted),
         }
 
     def restore(self, arrays: dict[str, Array]) -> None:
         """The inverse of `export`. Compiled code trusts these arrays, so they are checked here."""
         planes, counts, best = arrays["planes"], arrays["counts"], arrays["best"]
-        held = min(int(arrays["seen"].item()), self._most_points)
+        seen, adopted = arrays["seen"].tolist()
+        held, self.adopted = min(int(seen), self._most_points), bool(adopted)
         shapes = [arrays[name].shape for name in ("counts", "points", "tops", "best")]
         groups, linked = len(self._counts), len(self._points)
         if not (
@@ -104,7 +114,8 @@ class Pool:
             and np.isfinite(planes).all()
         ):
             raise ValueError("cuts that do not fit the graph")
-        for name in "planes", "counts", "points", "tops", "best", "seen":
+        self._seen[0] = seen
+        for name in "planes", "counts", "points", "tops", "best":
             own = getattr(self, f"_{name}")
             setattr(self, f"_{name}", np.array(arrays[name], own.dtype, order="C"))
 

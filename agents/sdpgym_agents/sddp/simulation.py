@@ -22,6 +22,17 @@ from sdpgym_agents.sddp.workers import Workers
 _MOST_PATHS_AT_ONCE = 2048
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """A policy's value with its 95% half-width, beside the bound, in the problem's sense."""
+
+    mean: float
+    ci: float
+    bound: float
+    gap: float
+    """From the bound to the far end of the interval, as a fraction of the bound."""
+
+
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """Paths of a policy. Indexing by a name gives an array of shape (episodes, steps, ...).

@@ -116,7 +116,7 @@ class UpperModel:
             for kin, holders in self._kin.items():
                 stuck = np.any([np.isinf(p.costs).any(axis=1) for p in plans[kin].values()], axis=0)
                 for holder in holders:
-                    lost |= np.isfinite(self._values[holder][stuck]).any()
+                    lost |= bool(np.isfinite(self._values[holder][stuck]).any())
                     self._values[holder][stuck] = np.inf
             if not lost:
                 return plans
@@ -130,7 +130,7 @@ class UpperModel:
         program, shape = node.template.program, (len(states), len(node.outcomes))
         values = self._values.get(self._holders[number], np.zeros(0))
         costs, own = np.full(shape, np.inf), program.outputs.size
-        entries: list[tuple[Array, Array, Array]] = [(np.zeros(0), *np.zeros((2, 0), int))]
+        entries: list[tuple[Array, ...]] = [(np.zeros(0), *np.zeros((2, 0), int))]
         pairs = self._expectation.pairs(node, states)
         if ahead:
             program = ahead.added_to(program, Terms.diagonal(node.template.outgoing))
