@@ -1,21 +1,13 @@
-"""What the benchmarks share: the machine's description, and tables in Markdown."""
+"""What the benchmarks share: outside data, memory, and tables in Markdown."""
 
 import multiprocessing
 import os
-import platform
 import resource
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-
-def machine() -> str:
-    """The hardware and the Python version."""
-    cpu = Path("/proc/cpuinfo")
-    lines = cpu.read_text().splitlines() if cpu.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    name = names[0] if names else platform.processor()
-    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+from sdpgym.sweeps.running import machine
 
 
 def reference_data(name: str) -> str:

@@ -3,10 +3,25 @@
 import sys
 from collections.abc import Sequence
 
-from sdpgym.cli.commands import app
+import typer
+
+from sdpgym.cli import leaderboards, models, policies
 from sdpgym.errors import SdpgymError
+from sdpgym.evaluation.tables import printable
 
 __all__ = ["main"]
+
+app = typer.Typer(
+    help="The reinforcement-learning benchmark in which the optimum is known.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command("list")(models.list_problems)
+app.command()(policies.solve)
+app.command("evaluate")(policies.evaluate_stored)
+app.command()(leaderboards.bench)
+app.command()(leaderboards.report)
+app.command()(models.convert)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -25,5 +40,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _complain(message: str) -> int:
-    print("error:", " ".join(message.split()), file=sys.stderr)
+    print("error:", printable(" ".join(message.split())), file=sys.stderr)
     return 2

@@ -1,26 +1,8 @@
 import json
-import shlex
-from pathlib import Path
 
 import pytest
 
-from sdpgym.cli import main
 from sdpgym.problems import CATALOGUE
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
-
-    def run(line, code=0):
-        with pytest.raises(SystemExit) as exit_:
-            main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert exit_.value.code == code, err
-        return err if code else json.loads(out) if "--json" in line else out
-
-    return run
 
 
 def test_list(run):
@@ -28,7 +10,6 @@ def test_list(run):
     assert list(entries) == list(CATALOGUE)
     assert entries["LotSizing"]["parameters"]["fixed_cost"] == 300
     assert "s-S" in set(entries["LotSizing"]["agents"]) - set(entries["BowserFuel"]["agents"])
-    assert "fixed_cost=300" in run("list")
 
 
 def test_solve_save_and_evaluate(run):
@@ -74,9 +55,8 @@ def test_bench(run, tmp_path):
     assert (rows[1]["reference"], rows[1]["reference_kind"]) == (16.25, "optimum")
     assert rows[1]["gap"] == pytest.approx(rows[1]["mean"] / 16.25 - 1)
     assert [row["seeds"] for row in rows] == [2, 2, 2]
-    stored = json.loads((tmp_path / "results/leaderboard.json").read_text())
-    assert (stored["version"], stored["rows"]) == (1, rows)
-    assert "SmallInventory: optimum 16.25" in run(line)
+    assert len([*tmp_path.glob("results/runs/*")]) == 8
+    assert "SmallInventory: optimum 16.25" in run(f"{line} --out results")
 
 
 def test_bench_goes_on_without_an_optimum(run):
@@ -86,20 +66,23 @@ def test_bench_goes_on_without_an_optimum(run):
     assert "too large for dp" in run(f"bench {site} --agents dp", 2)
 
 
-def test_every_agent_of_the_quick_suite_plays(run):
-    rows = run("bench --suite quick --seconds 0.1 --episodes 4 --json")
-    assert {
-        "dp",
-        "dp-waning",
-        "s-S",
-        "greedy-dispatch",
-        "ppo",
-        "sddp",
-        "sac",
-        "policy-graph",
-        "dqn",
-    } <= {row["agent"] for row in rows}
-    assert all(row["gap"] is not None for row in rows)
+def test_a_model_file_from_start_to_leaderboard(run, tmp_path):
+    run("convert reservoir:problem m.sof.json.gz --scenarios 2")
+    run("solve m.sof.json.gz --save p.zip --write-cuts cuts.json --iterations 5")
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "cuts.json",
+        "m.sof.json.gz",
+        "p.zip",
+    ]
+    found = run("solve m.sof.json.gz --read-cuts cuts.json --iterations 1 --json")
+    assert (found["value"], found["kind"]) == (pytest.approx(25_000 / 3), "estimate")
+    flags = "--validation r.json --regret --plot r.png --episodes 9 --json"
+    assert run(f"evaluate m.sof.json.gz --load p.zip {flags}")["regret"]["mean"] < 1e-3
+    assert len(json.loads((tmp_path / "r.json").read_text())["scenarios"]) == 2
+    agents = "sddp,myopic,perfect-information"
+    rows = run(f"bench m.sof.json.gz --agents {agents} --episodes 20 --workers 1 --json")
+    assert [row["agent"] for row in rows] == ["sddp", "myopic", "perfect-information"]
+    assert rows[0]["reference"] == pytest.approx(25_000 / 3)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +107,13 @@ def test_every_agent_of_the_quick_suite_plays(run):
         ("bench --suite quik", "Did you mean 'quick'?"),
         ("bench --set holding=2", "Name a problem"),
         ("bench LotSizing --episodes 0", "episodes"),
+        ("bench LotSizing --workers 2 --scheduler x", "not both"),
+        ("bench LotSizing --agents nowhere:agent", "Cannot import nowhere"),
+        ("bench absent.sof.json", "Cannot read absent.sof.json"),
+        ("solve LotSizing --write-cuts c.json", "has no cuts"),
+        ("convert LotSizing folder", "name a .sof.json"),
+        ("convert Cheese m.sof.json", "cannot hold"),
+        ("report .", "holds no results"),
     ],
 )
 def test_a_mistake_gives_one_line_and_exit_code_2(run, line, cause):

@@ -1,0 +1,1 @@
+"""The results of sweeps as tables, plots and a page."""

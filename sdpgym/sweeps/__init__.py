@@ -1,0 +1,1 @@
+"""Training many agents on many problems, each run in a process that can be stopped."""

@@ -1,0 +1,36 @@
+"""The process in which jobs run. It reads a job from each line, and answers with a record."""
+
+import json
+import logging
+import os
+import queue
+import sys
+import threading
+from dataclasses import asdict
+
+
+def main() -> None:
+    """Serve until the input closes, which it also does if the parent is killed."""
+    answers, lines = os.fdopen(os.dup(1), "w", encoding="utf-8"), os.fdopen(os.dup(0), "rb")
+    os.dup2(2, 1)  # an agent's prints must not spoil the answers, nor its reads take a job
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        for line in lines:
+            jobs.put(line)
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    logging.getLogger("sdpgym").setLevel(logging.ERROR)  # the parent has given the notices
+    from sdpgym.sweeps.records import JOB
+    from sdpgym.sweeps.running import run
+
+    while True:
+        record = run(JOB.validate_python(json.loads(jobs.get())))
+        sys.stdout.flush()
+        print(json.dumps(asdict(record), default=float), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    main()

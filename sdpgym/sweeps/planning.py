@@ -1,0 +1,61 @@
+"""From entries and agents' names to jobs."""
+
+from collections.abc import Mapping, Sequence
+
+from sdpgym.agent.base import Agent
+from sdpgym.agent.registry import applicable, strongest_planner
+from sdpgym.errors import SdpgymError
+from sdpgym.model.problem import Problem
+from sdpgym.sweeps.lookup import as_class, find_agent, find_problem
+from sdpgym.sweeps.records import Job
+from sdpgym.sweeps.suites import Entry, Suite
+
+Agents = Mapping[str, type[Agent] | None]
+"""By name, with None for a user's function."""
+
+
+def plan(suite: Suite, agents: Sequence[str] | None, curves: bool) -> list[Job]:
+    """The jobs of a suite. Each named agent must apply to some problem, and runs on those."""
+    named = {name: as_class(find_agent(name)) for name in agents or ()}
+    problems = [find_problem(entry.problem, entry.parameters) for entry in suite.entries]
+    for name, kind in named.items():
+        if kind and all(kind.objection(problem) for problem in problems):
+            first = problems[0]
+            raise SdpgymError(f"{name} does not apply to {first.name}: {kind.objection(first)}.")
+    jobs = []
+    for entry, problem in zip(suite.entries, problems, strict=True):
+        chosen = {name: k for name, k in named.items() if not (k and k.objection(problem))}
+        if agents is None:
+            chosen = dict(_unasked(suite, entry, problem))
+        jobs += _jobs(suite, entry, problem, chosen, curves)
+    return list({job.key: job for job in jobs}.values())
+
+
+def _unasked(suite: Suite, entry: Entry, problem: Problem) -> Agents:
+    return {
+        kind.name: kind
+        for kind in applicable(problem)
+        if (
+            kind.name in entry.agents
+            if entry.agents
+            else suite.everyone or kind.recommended(problem)
+        )
+    }
+
+
+def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: bool) -> list[Job]:
+    """The strongest planner always runs, for its reference value, even if it is not ranked."""
+
+    def job(name: str, kind: type[Agent] | None, seed: int, episodes: int) -> Job:
+        budget = entry.budget_of(name, kind is None or kind.access == "samples")
+        about = entry.problem, dict(entry.parameters), problem.fingerprint, problem.sense
+        return Job(*about, name, seed, budget, episodes, suite.name or None, entry.exact, curves)
+
+    jobs = [
+        job(name, kind, seed, entry.episodes)
+        for name, kind in agents.items()
+        for seed in range(suite.seeds if kind is None or kind.seeded else 1)
+    ]
+    if jobs and (planner := strongest_planner(problem)) and planner.name not in agents:
+        jobs.insert(0, job(planner.name, planner, 0, 0))
+    return jobs

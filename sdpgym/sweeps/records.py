@@ -1,0 +1,129 @@
+"""A job, and the file that stores what came of it."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, TypeAdapter
+
+from sdpgym.agent.training import Result
+from sdpgym.errors import SdpgymError
+from sdpgym.formats.documents import Number, check_version, read_json, shaped, write_json
+from sdpgym.formats.files import PathLike
+from sdpgym.formats.limits import LARGEST
+from sdpgym.model.problem import Sense
+from sdpgym.sweeps.suites import Budget
+
+FORMAT = "sdpgym-result"
+VERSION = 1
+_ENDING = ".result.json.gz"
+Status = Literal["done", "failed", "timed out", "too large"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """Train one agent with one seed, and score it on the first test episodes."""
+
+    problem: str
+    parameters: dict[str, Any]
+    fingerprint: str
+    sense: Sense
+    agent: str
+    seed: int
+    budget: Budget
+    episodes: int
+    """0 for a planner that runs only to give the reference."""
+    suite: str | None = None
+    exact: bool = False
+    curve: bool = False
+
+    @property
+    def label(self) -> str:
+        """The problem with its parameters, as `--set` would give them."""
+        return " ".join([self.problem, *(f"{k}={v}" for k, v in self.parameters.items())])
+
+    @property
+    def key(self) -> str:
+        """The same for jobs that are to give the same result, on any machine."""
+        limits = [float(limit or 0) for limit in vars(self.budget).values()]
+        facts = [self.fingerprint, self.agent, self.seed, limits, self.episodes]
+        return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
+
+    def path(self, folder: PathLike) -> Path:
+        """Where its record goes."""
+        words = (
+            re.sub(r"[^A-Za-z0-9]+", "-", w)[-40:].strip("-") for w in (self.label, self.agent)
+        )
+        return Path(folder, "runs", "_".join([*words, str(self.seed), self.key]) + _ENDING)
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A learner's score at some point of its training."""
+
+    steps: int
+    seconds: Number
+    score: Number
+
+
+@dataclass(frozen=True)
+class Record:
+    """What came of a job. Values are in the problem's sense."""
+
+    job: Job
+    status: Status
+    message: str | None = None
+    access: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    result: Result | None = None
+    is_reference: bool = False
+    """Whether the result's value is an optimum or a bound for the scores."""
+    scores: list[Number] = field(default_factory=list)
+    steps: Annotated[int, Field(ge=0)] = 0
+    repairs: Annotated[int, Field(ge=0)] = 0
+    regret: Number | None = None
+    """How much worse than the optimum the policy is, where that was worked out exactly."""
+    curve: list[Mark] = field(default_factory=list)
+    machine: str = ""
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+JOB, RECORD = TypeAdapter(Job), TypeAdapter(Record)
+
+
+def write_record(folder: PathLike, record: Record) -> None:
+    """Store a record, whole or not at all."""
+    write_json(
+        record.job.path(folder), {"format": FORMAT, "version": VERSION, **asdict(record)}, None
+    )
+
+
+def read_record(path: PathLike) -> Record:
+    """A stored record."""
+    stored = read_json(path)
+    check_version(stored, FORMAT, VERSION, path)
+    record = shaped(stored, RECORD, path)
+    figures = [*vars(record.job.budget).values(), record.job.episodes, record.steps, record.repairs]
+    if result := record.result:
+        figures += [result.value, result.seconds, result.env_steps]
+    if not all(abs(figure or 0) <= LARGEST for figure in figures):
+        raise SdpgymError(f"{path} is damaged: a figure is out of all range.")
+    if record.status == "done" and record.job.episodes and len(record.scores) < 2:
+        raise SdpgymError(f"{path} is damaged: it has no scores.")
+    return record
+
+
+def read_records(folders: Iterable[PathLike]) -> list[Record]:
+    """The records in and below some folders. Of those for one job, a finished one is kept."""
+    found: dict[str, Record] = {}
+    for folder in folders:
+        if not (paths := sorted(Path(folder).expanduser().rglob(f"*{_ENDING}"))):
+            raise SdpgymError(f"{folder} holds no results. Make some with sdpgym bench --out.")
+        for record in map(read_record, paths):
+            if found.setdefault(record.job.key, record).status != "done":
+                found[record.job.key] = record
+    return [*found.values()]

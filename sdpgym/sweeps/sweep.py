@@ -1,0 +1,88 @@
+"""Running jobs here or on a cluster, and keeping each record as it comes."""
+
+import os
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from sdpgym.errors import SdpgymError
+from sdpgym.sweeps.records import Job, Record, read_record, write_record
+from sdpgym.sweeps.supervision import Children, run_on_worker
+
+_MOST_WORKERS_UNASKED = 4  # dp may take 2 GB in each
+_CONNECTING_SECONDS = 10
+
+
+def sweep(
+    jobs: Sequence[Job],
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    timeout: float | None,
+    notice: Callable[[str], None],
+) -> list[Record]:
+    """Each job's record. Those that `out` holds as done are not run again."""
+    paths = [job.path(out) for job in jobs] if out else []
+    stored = (read_record(path) for path in paths if path.exists())
+    records = {record.job.key: record for record in stored if record.status == "done"}
+    if records:
+        notice(f"{len(records)} of {len(jobs)} runs are already in {out}.")
+    tasks = [(job, timeout or _patience(job)) for job in jobs if job.key not in records]
+    arriving = _on_cluster(tasks, scheduler) if scheduler and tasks else _here(tasks, workers)
+    with closing(arriving):
+        for record in arriving:
+            if out:
+                write_record(out, record)
+            records[record.job.key] = record
+            notice(f"[{len(records)}/{len(jobs)}] {_summary(record)}")
+    return [records[job.key] for job in jobs]
+
+
+def _patience(job: Job) -> float:
+    """Beyond its training, a job may have to compile and to play slow episodes."""
+    return 600 + 10 * job.budget.seconds if job.budget.seconds else 3600
+
+
+def _summary(record: Record) -> str:
+    job = record.job
+    title = f"{job.label}: {job.agent}" + f", seed {job.seed}" * bool(job.seed)
+    if record.result:
+        return f"{title}, trained for {record.result.seconds:.1f} s"
+    return f"{title}: {record.status}. {record.message}"
+
+
+def _here(tasks: list[tuple[Job, float]], workers: int | None) -> Generator[Record, None, None]:
+    children = Children()
+    threads = ThreadPoolExecutor(workers or min(os.cpu_count() or 1, _MOST_WORKERS_UNASKED))
+    try:
+        for future in as_completed([threads.submit(children.run, *task) for task in tasks]):
+            yield future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        children.close()
+        threads.shutdown()
+
+
+def _on_cluster(tasks: list[tuple[Job, float]], address: str) -> Generator[Record, None, None]:
+    """Dask gives the task of a worker that is lost to another."""
+    try:
+        import distributed
+    except ImportError:
+        raise SdpgymError(
+            "--scheduler needs Dask. Install sdpgym with its cluster extra."
+        ) from None
+    dask: Any = distributed
+    try:
+        client = dask.Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SdpgymError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        jobs = {client.submit(run_on_worker, *task, pure=False): task[0] for task in tasks}
+        for future in dask.as_completed(jobs, loop=client.loop):
+            try:
+                record = future.result()
+            except Exception as error:
+                record = Record(jobs[future], "failed", f"{type(error).__name__}: {error}")
+            yield record
