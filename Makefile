@@ -19,7 +19,7 @@ lint: install
 format: install
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
-	$(BIN)/python docs/catalogue.py > docs/problems.md
+	$(BIN)/python docs/generate.py
 
 install: .venv/installed
 
@@ -27,5 +27,5 @@ install: .venv/installed
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv, which takes a few minutes the first time"
 	$(BIN)/pip install --quiet --no-compile $(TORCH)
-	$(BIN)/pip install --quiet --no-compile --editable ".[rl,dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[rl,cluster,minari,dev]"
 	touch $@

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from sdpgym.cli import main
+from sdpgym.problems import CATALOGUE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -66,10 +68,11 @@ def test_examples_run(path, capsys, tmp_path, monkeypatch):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch):
     """Python blocks run in order, and so do the lines of `console` blocks."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
     text, names = page.read_text(), {"__name__": "page"}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
@@ -81,5 +84,21 @@ def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists(), link
 
 
-def test_the_catalogue_page_is_current():
-    assert python("docs/catalogue.py") == (ROOT / "docs/problems.md").read_text()
+def test_the_generated_pages_are_current_and_list_every_env():
+    pages = runpy.run_path(str(ROOT / "docs/generate.py"))["pages"]()
+    assert {path: path.read_text(encoding="utf-8") for path in pages} == pages
+    assert all(f"\n## {name}\n" in "".join(pages.values()) for name in CATALOGUE)
+
+
+def test_a_plug_in_is_found_solved_stored_and_loaded(tmp_path):
+    (tmp_path / "mine-1.dist-info").mkdir()
+    (tmp_path / "mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1\n")
+    points = "[sdpgym.agents]\nbest-constant = own_agent:BestConstant\n"
+    (tmp_path / "mine-1.dist-info/entry_points.txt").write_text(points)
+    shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
+    python(
+        *["-m", "sdpgym", "solve", "SmallInventory", "--agent", "best-constant", "--save", "p"],
+        cwd=tmp_path,
+    )
+    out = python(*["-m", "sdpgym", "evaluate", "SmallInventory", "--load", "p"], cwd=tmp_path)
+    assert out.startswith("SmallInventory, best-constant: mean cost")

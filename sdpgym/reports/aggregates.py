@@ -1,4 +1,4 @@
-"""Gaps across problems: interquartile means and performance profiles (Agarwal et al., 2021).
+"""Gaps across problems: interquartile means and performance profiles.
 
 Each problem counts alike, and a problem's share is split evenly among its runs. Intervals come
 from a bootstrap that, within each problem, draws both training seeds and episodes anew.

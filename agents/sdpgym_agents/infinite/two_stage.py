@@ -89,7 +89,7 @@ def _drifts(data: Any, x: Array, gradient: Array) -> bool:
 
 @step
 def _choose_steps(shape: Any, data: Any, work: Any) -> None:
-    """Diagonal steps (Pock and Chambolle, 2011), weighed by the size of each block's costs."""
+    """A step for each column and row, from its entries and the size of its block's costs."""
     starts, indices, _, first_rows, first_columns = shape
     entries, cost, primal, dual = data[0], data[2], work[1], work[2]
     for block in range(len(first_rows) - 1):

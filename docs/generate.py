@@ -1,0 +1,81 @@
+"""Write the pages that come from docstrings: one for each family of envs, and the API."""
+
+import inspect
+import json
+import re
+from pathlib import Path
+
+import sdpgym
+import sdpgym_agents
+from sdpgym.checking import defaults
+from sdpgym.problems import CATALOGUE, problem_class
+from sdpgym_agents import risk, scenarios
+
+FAMILIES = {
+    "inventory": ("Inventory", "SmallInventory|LotSizing|LostSales|.*Newsvendor|Assembly"),
+    "bowser": ("Bowser routing", "Bowser.*"),
+    "hydrothermal": ("Hydrothermal planning", "Hydrothermal.*"),
+    "cheese": ("Cheese", "Cheese.*"),
+    "tiger": ("Tiger", "Tiger"),
+    "applications": ("Production, portfolio and airline", "Production|Portfolio|Airline"),
+}
+ORIGIN = "`make format` writes this page from the docstrings."
+
+
+def family(title: str, pattern: str) -> str:
+    lines = [
+        f"# {title}\n",
+        "Each has the id `sdpgym/<Name>-v0`, and takes its parameters as keywords or with `--set`.",
+        f"[Envs](../envs.md) has the rules that all keep. {ORIGIN}",
+    ]
+    for name in filter(re.compile(pattern).fullmatch, CATALOGUE):
+        kind = problem_class(name)
+        summary, _, sections = inspect.getdoc(kind).partition("\n\n")
+        listed = re.sub(r"^(\w+):", r"- **\1.**", sections, flags=re.MULTILINE)
+        given = (f"`{key}={json.dumps(value)}`" for key, value in defaults(kind).items())
+        lines += [f"\n## {name}\n\n{summary}\n", listed.replace("\n    ", "\n  ")]
+        lines.append(f"- **Defaults.** {', '.join(given)}")
+    return "\n".join(lines) + "\n"
+
+
+def entry(name: str, thing: object) -> str:
+    summary = " ".join((inspect.getdoc(thing) or "").partition("\n\n")[0].split())
+    if not callable(thing) or inspect.isabstract(thing) or issubclass_of(thing, (Exception, dict)):
+        return f"- `{name}`: {summary}"
+    parameters = inspect.signature(thing).parameters.values()
+    placed = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    named = defaults(thing)
+    words = [p.name + ("" if p.default is p.empty else f"={p.default!r}") for p in placed]
+    words += ["*"] * bool(named)
+    words += [k + ("" if v is inspect.Parameter.empty else f"={v!r}") for k, v in named.items()]
+    if inspect.isfunction(thing):
+        words += [f"**{p.name}" for p in parameters if p.kind is p.VAR_KEYWORD]
+    return f"- `{name}({', '.join(words)})`: {summary}"
+
+
+def issubclass_of(thing: object, kinds: tuple[type, ...]) -> bool:
+    return isinstance(thing, type) and issubclass(thing, kinds)
+
+
+def api() -> str:
+    lines = [
+        "# API\n",
+        "These names and their arguments keep working in every later release. `help()` on one has",
+        f"the details, and [Agents](agents.md) the methods that all agents share.\n{ORIGIN}",
+    ]
+    for module in sdpgym, sdpgym.processes, sdpgym_agents, risk, scenarios:
+        title = "sdpgym.processes" if module is sdpgym.processes else module.__name__
+        lines.append(f"\n## {title}\n")
+        lines += [entry(name, getattr(module, name)) for name in sorted(module.__all__)]
+    return "\n".join(lines) + "\n"
+
+
+def pages() -> dict[Path, str]:
+    here = Path(__file__).parent
+    found = {here / f"envs/{name}.md": family(*about) for name, about in FAMILIES.items()}
+    return found | {here / "api.md": api()}
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text, encoding="utf-8")
