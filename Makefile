@@ -2,6 +2,8 @@ PYTHON ?= python3
 # Passed to pip before anything else. Set it to choose a build, such as one for the CPU alone.
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+# Each process would otherwise compile torch's source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: bench test lint format install
 

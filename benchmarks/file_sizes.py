@@ -70,7 +70,7 @@ def unknown_optima() -> Iterator[list[str]]:
 
     for name in "msplib_14_0_50", "msplib_17_0_100":
         agent = SDDP(sdpgym.problem(Path(reference_data("formats"), name))).learn(iterations=2)
-        found = agent.estimate(20)
+        found = agent.estimate(10)
         figures = f"{found.bound:.6g}", f"{found.mean:.6g} ± {found.ci:.2g}", f"{found.gap:.2%}"
         yield [name, f"{agent.result.seconds:.1f}", *figures]
 

@@ -88,6 +88,8 @@ def gaps() -> None:
             upper.loglog(counts, shares.clip(1e-6), ".-", label=method)
             lower.loglog(seconds, shares.clip(1e-6), ".-")
             cells[method].append(f"{shares[-1]:.3%} in {seconds[-1]:.1f} s")
+        for axes in upper, lower:
+            axes.xaxis.set_minor_formatter("")
         upper.set(title=f"{name}, {discount}", xlabel="subproblems")
         lower.set(xlabel="seconds")
     for axes in grid[:, 0]:
@@ -107,7 +109,10 @@ def timed(name: str, options: dict) -> list[str]:
     agent = METHODS[name](sdpgym.problem("HydrothermalStationary"), **options)
     began = time.perf_counter()
     result = agent.learn(iterations=2000).result
-    seconds, gap = time.perf_counter() - began, f"{result.gap:.1%}" if result.gap else ""
+    seconds, gap = (
+        time.perf_counter() - began,
+        f"{result.error / result.value:.1%}" if options else "",
+    )
     label = f"{name}, {options['bracket']['points']:,} points" if options else name
     return [label, f"{seconds:.1f}", f"{peak_megabytes():.0f}", f"{result.value / 1e6:.1f}M", gap]
 
@@ -145,7 +150,7 @@ def costs() -> None:
     def rows() -> Iterator[list[str]]:
         for name, iterations, others in [
             ("Newsvendor", 1000, {}),
-            ("HydrothermalStationary", 2000, {"outcomes": 5000, "sample_seed": 1}),
+            ("HydrothermalStationary", 2000, {"outcomes": 5000, "instance_seed": 1}),
         ]:
             problem = sdpgym.problem(name)
             trained = {

@@ -42,6 +42,10 @@ def entry(name: str, thing: object) -> str:
     summary = " ".join((inspect.getdoc(thing) or "").partition("\n\n")[0].split())
     if not callable(thing) or inspect.isabstract(thing) or issubclass_of(thing, (Exception, dict)):
         return f"- `{name}`: {summary}"
+    if thing is scenarios.Lattice:
+        return entry(f"{name}.of", thing.of)
+    if thing in (sdpgym.Result, sdpgym.Run, sdpgym.Stage):  # which the package makes
+        return f"- `{name}`: {summary}"
     parameters = inspect.signature(thing).parameters.values()
     placed = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     named = defaults(thing)
@@ -60,12 +64,12 @@ def issubclass_of(thing: object, kinds: tuple[type, ...]) -> bool:
 def api() -> str:
     lines = [
         "# API\n",
-        "These names and their arguments keep working in every later release. `help()` on one has",
-        f"the details, and [Agents](agents.md) the methods that all agents share.\n{ORIGIN}",
+        "These names and their arguments keep working in every later release, and so do the",
+        "methods and fields that this manual uses. Any others are the package's own. `help()` on",
+        f"a name has the details.\n{ORIGIN}",
     ]
-    for module in sdpgym, sdpgym.processes, sdpgym_agents, risk, scenarios:
-        title = "sdpgym.processes" if module is sdpgym.processes else module.__name__
-        lines.append(f"\n## {title}\n")
+    for module in sdpgym, sdpgym.model, sdpgym.processes, sdpgym_agents, risk, scenarios:
+        lines.append(f"\n## {module.__name__}\n")
         lines += [entry(name, getattr(module, name)) for name in sorted(module.__all__)]
     return "\n".join(lines) + "\n"
 

@@ -1,17 +1,21 @@
 """The reinforcement-learning benchmark in which the optimum is known."""
 
+from sdpgym import processes
 from sdpgym.agent.base import Agent
+from sdpgym.agent.training import Result, Run
 from sdpgym.envs.registration import make, make_vec, register_catalogue
-from sdpgym.errors import SdpgymError
+from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.evaluation.comparison import compare
 from sdpgym.evaluation.datasets import write_dataset
 from sdpgym.evaluation.episodes import evaluate
+from sdpgym.evaluation.export import write_model
 from sdpgym.evaluation.regret import regret
-from sdpgym.evaluation.validation import write_model, write_validation
-from sdpgym.model import processes
+from sdpgym.evaluation.validation import write_validation
 from sdpgym.model.criteria import Average, Discounted, Finite
 from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.graph.failure import StageError
 from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 from sdpgym.model.noise import Distribution
 from sdpgym.model.problem import Problem
@@ -29,7 +33,12 @@ __all__ = [
     "Graph",
     "PolicyGraph",
     "Problem",
+    "Result",
+    "Run",
     "SdpgymError",
+    "Stage",
+    "StageError",
+    "TooLargeError",
     "compare",
     "dynamic_program",
     "evaluate",

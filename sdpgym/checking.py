@@ -31,6 +31,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**30), _NUMBER]
 Real = Annotated[float, Field(allow_inf_nan=False), _NUMBER]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _NUMBER]
+Share = Annotated[NonNegative, Field(le=1)]
 Discount = Annotated[float, Field(gt=0, le=1), _NUMBER]
 
 
@@ -91,10 +92,14 @@ def checked(init: Init) -> Init:
     It may end in `**others`, which it passes on for its parent to validate.
     """
     hints = functools.cache(lambda: get_type_hints(init, include_extras=True))
-    passes_on = inspect.getfullargspec(init).varkw is not None
+    positional_names, passes_on = (
+        inspect.getfullargspec(init).args[1:],
+        inspect.getfullargspec(init).varkw,
+    )
 
     @functools.wraps(init)
     def wrapper(self: Any, /, *positional: Any, **given: Any) -> None:
+        positional += tuple(given.pop(n) for n in positional_names[len(positional) :] if n in given)
         own = defaults(init)
         known = defaults(self.__class__) | own if passes_on else own
         for name in given:

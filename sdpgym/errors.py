@@ -12,6 +12,10 @@ class TooLargeError(SdpgymError):
     """A model that would not fit within a stated limit."""
 
 
+class NewerFormatError(SdpgymError):
+    """A file from a later release, which must not be taken for a damaged one."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> SdpgymError:
     """The error for a name that is not among `known`, with the likeliest intention."""
     by_lower = {candidate.lower(): candidate for candidate in known}

@@ -86,7 +86,7 @@ def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:
     actions = np.zeros((len(observations), len(graph.actions)), np.float32)
     for number, rows in by_node(here.nodes):
         options, outputs, _ = decide(number, here.some(rows))
-        chosen = controls.encode(outputs[:, len(graph.initial) :][:, : controls.size])
+        chosen = controls.encode(graph.amounts(outputs))
         if (template := graph.nodes[number].template).options:
             chosen[np.arange(len(chosen)), controls.score_places(template)[options]] = 1
         actions[rows] = chosen

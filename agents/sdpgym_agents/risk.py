@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from sdpgym.checking import NonNegative, Positive, check, check_function, defaults, plain
+from sdpgym.checking import Positive, Share, check, check_function, defaults, plain
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.evaluation.statistics import tail_weights
 from sdpgym.model.columns import Array
@@ -53,7 +53,7 @@ class MeanAVaR:
 
     def __post_init__(self) -> None:
         check("tail", self.tail, _Tail)
-        check("avar_weight", self.avar_weight, Annotated[NonNegative, Field(le=1)])
+        check("avar_weight", self.avar_weight, Share)
 
     def __call__(self, probabilities: Array, costs: Array) -> Array:
         worst = tail_weights(probabilities, costs, self.tail)

@@ -138,7 +138,7 @@ class Agent(ABC):
         _log.warning(
             "Resuming %s after %.3g s and %d iterations.", path, run.seconds, run.iterations
         )
-        return bool(run.exhausted())
+        return bool(run.exhausted()) and self.result.stopped_by != "unfinished"
 
     def _save_interim(self, run: Run, path: PathLike) -> None:
         if self._interim(run):
@@ -202,6 +202,10 @@ class Agent(ABC):
         if not np.isfinite(given).all():
             raise SdpgymError("The observation holds NaN or infinity.")
         return np.atleast_2d(given), given.ndim == 1
+
+    def _first_memory(self, episodes: Array) -> Any:
+        """The state with which `predict` begins some numbered test episodes."""
+        return None
 
     def _respond(
         self, observations: Array, state: Any, episode_start: Array | None, deterministic: bool

@@ -6,8 +6,8 @@ from importlib import metadata
 from sdpgym import problems
 from sdpgym.agent.base import Agent
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.formats.documents import within_memory
 from sdpgym.formats.files import PathLike
+from sdpgym.formats.limits import within_memory
 from sdpgym.formats.policies import read_policy
 from sdpgym.model.problem import Problem
 
@@ -57,7 +57,13 @@ def load(path: PathLike, problem: Problem | None = None) -> Agent:
             f"{path} was trained on another problem than {problem!r:.200}: "
             f"{manifest.problem!r}{settings}. Use that one, or train again."
         )
+    if manifest.agent not in _entry_points():
+        raise SdpgymError(
+            f"Unknown agent {manifest.agent!r:.60} in {path}. Install it as a plug-in."
+        )
     kind = agent_class(manifest.agent)
+    if manifest.options.keys() & {"self", "problem"}:
+        raise SdpgymError(f"{path} is damaged: its options are not those of {kind.name}.")
     with within_memory(path):
         agent = kind(problem, **manifest.options)
         agent.take_up(manifest, arrays, path)

@@ -53,7 +53,13 @@ def bench(
         check("steps", steps, Limit | None),
         check("iterations", iterations, Limit | None),
     )
-    changes: dict[str, Any] = {"budget": budget, "own": {}} if budget != suites.Budget() else {}
+    changes: dict[str, Any] = (
+        {"budget": budget, "own": {}}
+        if seconds or iterations
+        else {"steps": steps}
+        if steps
+        else {}
+    )
     if check("episodes", episodes, Episodes | None):
         changes["episodes"] = episodes
     chosen = _suite(names or [], suite, settings(parameters, "--set"), changes)

@@ -9,14 +9,14 @@ import typer
 
 from sdpgym import problems
 from sdpgym.agent import registry
+from sdpgym.agent.lookup import find_problem
 from sdpgym.checking import defaults
 from sdpgym.cli.arguments import Json, ProblemName, Set, settings
 from sdpgym.cli.output import show_json
 from sdpgym.envs.registration import env_id
 from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.validation import write_model
-from sdpgym.formats.tables import write_folder
-from sdpgym.sweeps.lookup import find_problem
+from sdpgym.evaluation.export import write_model
+from sdpgym.formats.folders import write_folder
 
 
 def list_problems(as_json: Json = False) -> None:

@@ -9,16 +9,16 @@ import typer
 from sdpgym.agent import registry
 from sdpgym.agent.base import Agent
 from sdpgym.agent.display import TerminalDisplay
+from sdpgym.agent.lookup import as_class, find_agent, find_problem
 from sdpgym.checking import PositiveCount, check, defaults
 from sdpgym.cli.arguments import Iterations, Json, ProblemName, Seconds, Set, Steps, settings
 from sdpgym.cli.output import show_json
-from sdpgym.errors import SdpgymError
+from sdpgym.errors import SdpgymError, unknown
 from sdpgym.evaluation.episodes import Evaluation, evaluate
 from sdpgym.evaluation.regret import regret
 from sdpgym.evaluation.validation import write_validation
 from sdpgym.formats.files import check_writable, replacing
 from sdpgym.model.problem import Problem
-from sdpgym.sweeps.lookup import as_class, find_agent, find_problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +50,8 @@ def solve(
     if kind is None:
         raise SdpgymError(f"{agent} is not an Agent class. A function can be run by bench.")
     options = {"seed": seed} | settings(option, "--option")
+    for key in options.keys() & {"self", "problem"}:
+        raise unknown(f"parameter of {kind.name}:", key, defaults(kind))
     if check("threads", threads, PositiveCount | None) and "threads" in defaults(kind):
         options["threads"] = threads
     _check_outputs(plot, save, write_cuts)

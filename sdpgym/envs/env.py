@@ -1,6 +1,5 @@
 """One episode of a problem as a Gymnasium env."""
 
-import os
 from typing import Any
 
 import gymnasium
@@ -14,20 +13,9 @@ from sdpgym.errors import SdpgymError, unknown
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.options import Allowed
 from sdpgym.model.problem import Problem
+from sdpgym.problems import as_problem
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 2}
-
-
-def as_problem(problem: object) -> Problem:
-    """The problem itself, that of a catalogue name or a file, or the one behind an env."""
-    if isinstance(problem, str | os.PathLike):
-        return problems.problem(problem)
-    found = getattr(getattr(problem, "unwrapped", None), "problem", problem)
-    if not isinstance(found, Problem):
-        advice = " Call the class to make one." if isinstance(problem, type) else ""
-        raise SdpgymError(f"The first argument must be a problem, not {problem!r:.60}.{advice}")
-    found.check()
-    return found
 
 
 def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[str, Any]) -> Problem:

@@ -7,10 +7,9 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
-from sdpgym.envs.env import as_problem
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
-from sdpgym.problems import CATALOGUE
+from sdpgym.problems import CATALOGUE, as_problem
 
 _ENTRY_POINTS: dict[str, Any] = {
     "entry_point": "sdpgym.envs.env:ProblemEnv",

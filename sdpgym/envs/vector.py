@@ -35,7 +35,7 @@ class ProblemVectorEnv(VectorEnv[Array, Any, Array]):
         **parameters: Any,
     ) -> None:
         self.problem = prepare(problem, render_mode, parameters)
-        self.num_envs = check("num_envs", num_envs, PositiveCount)
+        self.num_envs = num_envs = check("num_envs", num_envs, PositiveCount)
         self.render_mode = render_mode
         self.single_observation_space = observation_space(self.problem)
         self.single_action_space = action_codec(self.problem).space()
@@ -106,6 +106,8 @@ class ProblemVectorEnv(VectorEnv[Array, Any, Array]):
 
     def action_masks(self) -> Array:
         """The current masks as bools, a row for each env."""
+        if self.problem.continuous:
+            raise SdpgymError(f"{self.problem.name} has continuous actions, which have no mask.")
         return self._started().masks().astype(bool)
 
     def _masks(self, which: Array) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result
-from sdpgym.envs.env import as_problem
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.evaluation.episodes import Evaluation, evaluate
@@ -19,6 +18,7 @@ from sdpgym.evaluation.statistics import Interval, interval
 from sdpgym.model.columns import Array
 from sdpgym.model.criteria import Discounted
 from sdpgym.model.problem import SIGNS, Problem, Sense
+from sdpgym.problems import as_problem
 
 _MOST_WEIGHT_CUT_OFF = 1e-4
 _ROUNDING = 1e-9
@@ -114,6 +114,14 @@ class Comparison:
         ranked = sorted(self.trials, key=rank)
         return [self._row(name, ranked[0]) for name in ranked]
 
+    def _tied(self, name: str, leader: str) -> bool:
+        """A few vast losses widen an interval to hold 0, so a row that always loses is no tie."""
+        own, best = (self.sign * self.scores(one) for one in (name, leader))
+        shared, behind = min(own.shape[1], best.shape[1]), self.difference(name, leader)
+        rounding = _ROUNDING * abs(best.mean())
+        always = (own.min(axis=0)[:shared] > best.max(axis=0)[:shared] + rounding).all()
+        return bool(abs(behind.mean) <= behind.ci + rounding and not (always and shared > 5))
+
     def _row(self, name: str, leader: str) -> Row:
         trials, sign = self.trials[name], self.sign
         score, behind = interval(self.scores(name)), self.difference(name, leader)
@@ -134,7 +142,7 @@ class Comparison:
             gap_ci=score.ci / abs(reference) if reference else None,
             behind=sign * behind.mean + 0.0 if ranked else None,
             behind_ci=behind.ci if ranked else None,
-            tied=ranked and abs(behind.mean) <= behind.ci + _ROUNDING * abs(score.mean),
+            tied=ranked and self._tied(name, leader),
             access=trials[0].access,
             seconds=sum(r.seconds for r in results) / len(results) if results else None,
             env_steps=sum(r.env_steps for r in results) // len(results) if results else None,
@@ -172,6 +180,8 @@ def compare(
         raise SdpgymError('Give the policies by name, as in {"mine": policy}.')
     if not isinstance(reference, Result | None):
         raise SdpgymError("reference is a planner's result, as in DP(problem).learn().result.")
+    if reference and reference.sense != found.sense:
+        raise SdpgymError("The reference is another problem's: one minimises and one maximises.")
     if reference and reference.risk_adjusted:
         raise SdpgymError("A risk-adjusted value is no reference for a mean.")
     trials = {name: [Trial.of(found, policy, episodes, seed)] for name, policy in policies.items()}

@@ -8,13 +8,13 @@ import numpy as np
 
 from sdpgym import problems
 from sdpgym.checking import PositiveCount, Seed, check
-from sdpgym.envs.env import as_problem
 from sdpgym.envs.registration import env_id, make
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.episodes import rollout
 from sdpgym.evaluation.policies import Policy, check_policy
 from sdpgym.model.problem import Problem
+from sdpgym.problems import as_problem
 
 
 def write_dataset(

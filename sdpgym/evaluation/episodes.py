@@ -8,18 +8,17 @@ import numpy as np
 from pydantic import Field
 
 from sdpgym import problems
-from sdpgym.checking import NonNegative, PositiveCount, Seed, check
+from sdpgym.checking import PositiveCount, Seed, Share, check
 from sdpgym.envs.batch import Batch, Outcome
-from sdpgym.envs.env import as_problem
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.policies import Policy, check_policy, player
 from sdpgym.evaluation.statistics import interval, tail_weights
 from sdpgym.model.columns import Array, Columns, select
 from sdpgym.model.problem import Problem, Sense
+from sdpgym.problems import as_problem
 
 Episodes = Annotated[PositiveCount, Field(ge=2)]  # an interval needs two
-_Share = Annotated[NonNegative, Field(le=1)]
 BATCH_SIZE = 16_384
 
 
@@ -55,13 +54,13 @@ class Evaluation:
 
     def quantile(self, level: float) -> float:
         """The score below which this share of the episodes lies."""
-        return float(np.quantile(self.scores, check("level", level, _Share)))
+        return float(np.quantile(self.scores, check("level", level, Share)))
 
     def cvar(self, tail: float = 0.05) -> float:
         """The mean of the worst `tail` of the scores: the highest costs or the lowest profits."""
         equal = np.full(len(self.scores), 1 / len(self.scores))
         costs = self.scores if self.sense == "min" else -self.scores
-        share = check("tail", tail, Annotated[_Share, Field(gt=0)])
+        share = check("tail", tail, Annotated[Share, Field(gt=0)])
         return float(tail_weights(equal, costs, share) @ self.scores)
 
     def __str__(self) -> str:
@@ -78,8 +77,12 @@ def evaluate(
 
     The episodes depend on `seed` alone, so evaluations with the same seed are paired.
     """
-    seeds = episode_seeds("test", check("seed", seed, Seed), check("episodes", episodes, Episodes))
-    return play(as_problem(problem), policy, seeds)
+    return play(as_problem(problem), policy, scored_seeds(episodes, seed))
+
+
+def scored_seeds(episodes: int, seed: int) -> Array:
+    """The env seeds of the test episodes."""
+    return episode_seeds("test", check("seed", seed, Seed), check("episodes", episodes, Episodes))
 
 
 class Played(NamedTuple):

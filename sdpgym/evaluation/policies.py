@@ -2,14 +2,15 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from sdpgym.agent.base import Agent
-from sdpgym.envs.spaces import observation_space
+from sdpgym.envs.batch import action_masks
+from sdpgym.envs.spaces import action_codec, observation_space
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array
+from sdpgym.model.columns import Array, Columns
 from sdpgym.model.problem import Problem
 
 
@@ -22,7 +23,7 @@ class Predictor(Protocol):
 
 
 class Situated(Protocol):
-    """What a player is shown: a `Batch`, or a list of states."""
+    """What a player is shown: a `Batch`, or `Given` states."""
 
     @property
     def size(self) -> int: ...
@@ -33,6 +34,28 @@ class Situated(Protocol):
     def observe(self) -> Array: ...
 
     def masks(self) -> Array: ...
+
+
+class Given(NamedTuple):
+    """States that are listed, not played, as a player is to see them."""
+
+    problem: Problem
+    period: int
+    states: Columns
+
+    @property
+    def size(self) -> int:
+        return len(self.states[0])
+
+    @property
+    def codec(self) -> Any:
+        return action_codec(self.problem)
+
+    def observe(self) -> Array:
+        return self.problem.observe(self.period, self.states)
+
+    def masks(self) -> Array:
+        return action_masks(self.problem, self.period, self.states)
 
 
 Policy: TypeAlias = Predictor | Callable[[Array], Any]
@@ -81,7 +104,7 @@ class _Predicting:
     def __init__(self, policy: Predictor, numbers: Array) -> None:
         self._policy = policy
         self._takes = set(inspect.signature(policy.predict).parameters)
-        self.memory = policy.initial_state(numbers) if hasattr(policy, "initial_state") else None
+        self.memory = policy._first_memory(numbers) if isinstance(policy, Agent) else None
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
         self._seen: Array | None = None
 

@@ -6,18 +6,14 @@ agrees with the optimum, so their sum varies far less than a score does.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from sdpgym.agent.base import Agent
-from sdpgym.checking import Seed, check
-from sdpgym.envs.batch import action_masks
-from sdpgym.envs.spaces import action_codec
-from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.episodes import Episodes, rollout
-from sdpgym.evaluation.policies import Policy, check_policy, player
+from sdpgym.evaluation.episodes import rollout, scored_seeds
+from sdpgym.evaluation.policies import Given, Policy, check_policy, player
 from sdpgym.evaluation.statistics import interval
 from sdpgym.model.columns import Array, Columns, select
 from sdpgym.model.problem import Problem
@@ -43,7 +39,7 @@ class Critic(Protocol):
     """A planner whose value function can judge another policy."""
 
     def judge(
-        self, period: int, states: Columns, actions: Columns, costs: Array, after: Columns
+        self, step: int, states: Columns, actions: Columns, costs: Array, after: Columns
     ) -> Judged:
         """Decisions, given what each cost and where it led."""
 
@@ -162,7 +158,7 @@ def regret(
             "or a risk-neutral bound on a graph with finite noise."
         )
     check_policy(problem, policy)
-    seeds = episode_seeds("test", check("seed", seed, Seed), check("episodes", episodes, Episodes))
+    seeds = scored_seeds(episodes, seed)
     steps = _enumerated(policy, planner) if exact else None
     totals = np.zeros(len(seeds))
     followed = _sampled(problem, policy, planner, seeds, totals) if steps is None else steps
@@ -181,35 +177,13 @@ class _NotMarkovError(Exception):
     """The policy does not go by the observation alone."""
 
 
-class _Listed(NamedTuple):
-    """States as a player is to see them."""
-
-    problem: Problem
-    period: int
-    states: Columns
-
-    @property
-    def size(self) -> int:
-        return len(self.states[0])
-
-    @property
-    def codec(self) -> Any:
-        return action_codec(self.problem)
-
-    def observe(self) -> Array:
-        return self.problem.observe(self.period, self.states)
-
-    def masks(self) -> Array:
-        return action_masks(self.problem, self.period, self.states)
-
-
 def _enumerated(policy: Policy, planner: Agent) -> list[Visits] | None:
     problem = planner.problem
     if not isinstance(planner, Enumerating) or problem.needs_memory:
         return None
 
     def choose(period: int, states: Columns) -> Columns:
-        listed, count = _Listed(problem, period, states), len(states[0])
+        listed, count = Given(problem, period, states), len(states[0])
         answers = []
         for rows in np.arange(count), np.resize(np.arange(count)[::-1], max(count, 16)):
             ask, some = player(policy, rows), listed._replace(states=select(states, rows))
@@ -240,7 +214,7 @@ def _sampled(
         period, states = step if problem.horizon else 0, select(before, playing)
         actions = select(batch.codec.many(chosen, batch.size), playing)
         losses, asked, best = critic.judge(
-            period, states, actions, -outcome.rewards[playing], select(batch.state, playing)
+            step, states, actions, -outcome.rewards[playing], select(batch.state, playing)
         )
         totals[playing] += (weight := problem.criterion.weight(step)) * losses
         weights = np.full(len(losses), weight / len(seeds))

@@ -9,6 +9,7 @@ from sdpgym.evaluation.rows import Row
 if TYPE_CHECKING:
     from rich.console import Group
 
+_VAST = 1e4
 TIE = "="
 KEY = f"{TIE} the best, or not told from it by a paired test. Intervals are 95%."
 
@@ -39,6 +40,8 @@ def with_margin(value: float | None, margin: float | None, like: float | None) -
     if value is None:
         return Cell("")
     size = abs(like or value)
+    if abs(value) > _VAST * size:
+        return Cell(f"{value:.3g} ± {margin or 0:.2g}", value)
     scale, suffix = (1e6, "M") if size >= 1e6 else (1, "")
     places = min(max(3 - math.floor(math.log10(size / scale)), 0), 12) if size else 3
     shown = (f"{number / scale:z,.{places}f}{suffix}" for number in (value, margin or 0))
@@ -49,6 +52,8 @@ def percent(share: float | None, margin: float | None) -> Cell:
     """A fraction in per cent, with its margin if it has one."""
     if share is None:
         return Cell("")
+    if abs(share) > _VAST:
+        return Cell(f"{100 * share:.2g}", share)
     return Cell(
         f"{100 * share:z,.2f}" + ("" if margin is None else f" ± {100 * margin:,.2f}"), share
     )

@@ -10,6 +10,7 @@ from sdpgym.errors import SdpgymError, unknown
 from sdpgym.formats import limits
 from sdpgym.formats.documents import Number, read_json, shaped, write_json
 from sdpgym.formats.files import PathLike
+from sdpgym.formats.models import FileGraph
 from sdpgym.formats.sof_export import node_names
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
@@ -23,7 +24,7 @@ class Planes(NamedTuple):
     states: Array
 
 
-class _Cut(BaseModel):
+class _Cut(BaseModel, extra="forbid"):
     intercept: Number
     coefficients: dict[str, Number]
     state: dict[str, Number] | None = None
@@ -33,13 +34,14 @@ class _MultiCut(_Cut):
     realization: Annotated[int, Field(ge=1)]
 
 
-class _Node(BaseModel):
+class _Node(BaseModel, extra="forbid"):
     node: str
     single_cuts: list[_Cut] = []
     multi_cuts: list[_MultiCut] = []
     risk_set_cuts: list[list[Annotated[Number, Field(ge=0)]]] = []
 
 
+_MOST_COMPARED = 1000  # the latest; any choice among the cuts is valid
 _FILE = TypeAdapter(list[_Node])
 
 
@@ -70,6 +72,8 @@ def read_cuts(path: PathLike, graph: PolicyGraph) -> list[tuple[int, Planes]]:
     numbers, found = {name: k for k, name in enumerate(node_names(graph))}, []
     for node in shaped(read_json(path), _FILE, path):
         if node.node not in numbers:
+            if isinstance(graph, FileGraph) and graph.has(node.node):
+                continue
             raise SdpgymError(f"{path}: {unknown('node', node.node[:60], [*numbers][:20])}")
         at = f"{path}, node {node.node!r:.60}"
         parts = [_planes(node.single_cuts, graph, at), *_summed(node, graph, at)]
@@ -99,7 +103,7 @@ def _planes(cuts: Sequence[_Cut], graph: PolicyGraph, at: str) -> Planes:
 
 
 def _summed(node: _Node, graph: PolicyGraph, at: str) -> list[Planes]:
-    """At each state, the highest cut of each realization, weighed by each set of probabilities."""
+    """At each state, each realization's cut from there or its highest, under all the weights."""
     if not node.multi_cuts:
         return []
     cuts, owners = _planes(node.multi_cuts, graph, at), [c.realization for c in node.multi_cuts]
@@ -108,14 +112,18 @@ def _summed(node: _Node, graph: PolicyGraph, at: str) -> list[Planes]:
         raise SdpgymError(
             f"{at}: multi_cuts need every realization, and risk_set_cuts a weight for each."
         )
-    states = np.unique(cuts.states, axis=0) if cuts.states.size else cuts.states[:1]
-    size = len(states) * len(node.risk_set_cuts) * cuts.planes.shape[1]
+    keyed = np.column_stack([cuts.states, np.ones(len(owners))])
+    points, places = np.unique(keyed, axis=0, return_inverse=True)
+    size = points.size * max(len(node.risk_set_cuts), count)
     limits.within(at, size, limits.GRAPH_CELLS, "numbers in its summed cuts")
-    weights, points = np.array(node.risk_set_cuts), np.column_stack([states, np.ones(len(states))])
+    weights, order = np.array(node.risk_set_cuts), np.argsort(owners, kind="stable")
     sums = np.zeros((len(weights), *points.shape))
-    order = np.argsort(owners, kind="stable")
-    for weight, own in zip(
-        weights.T, np.split(cuts.planes[order], np.bincount(owners).cumsum()[1:-1]), strict=True
+    for weight, rows in zip(
+        weights.T, np.split(order, np.bincount(owners).cumsum()[1:-1]), strict=True
     ):
-        sums += weight[:, None, None] * own[[(own @ point).argmax() for point in points]]
-    return [Planes(planes, states) for planes in sums]
+        chosen, near = np.full(len(points), -1), rows[-_MOST_COMPARED:]
+        chosen[places[rows]] = rows
+        for place in np.flatnonzero(chosen < 0):
+            chosen[place] = near[(cuts.planes[near] @ points[place]).argmax()]
+        sums += weight[:, None, None] * cuts.planes[chosen]
+    return [Planes(planes, points[:, :-1]) for planes in sums]

@@ -4,15 +4,13 @@ import gzip
 import json
 import re
 import reprlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import pydantic
 from pydantic import Field
 
-from sdpgym.errors import SdpgymError, TooLargeError
+from sdpgym.errors import NewerFormatError, SdpgymError
 from sdpgym.formats import limits
 from sdpgym.formats.files import PathLike, decode, read_bytes, replacing
 
@@ -41,7 +39,7 @@ def parse_json(data: bytes, source: object) -> Any:
             raise SdpgymError(f"{source}: the key {key!r:.60} is given twice. Keep one.")
         return found
 
-    with within_memory(source):
+    with limits.within_memory(source):
         if not json.detect_encoding(data).startswith("utf-8"):
             data = decode(data, source).encode()
         _check_extent(data, source)
@@ -68,15 +66,6 @@ def _check_extent(data: bytes, source: object) -> None:
     limits.within(source, depth, limits.NESTING, "levels of nesting")
 
 
-@contextmanager
-def within_memory(source: object) -> Iterator[None]:
-    """Tell a lack of memory as a refusal of the file."""
-    try:
-        yield
-    except MemoryError:
-        raise TooLargeError(f"{source} needs more memory than this process can have.") from None
-
-
 def shaped(value: Any, shape: pydantic.TypeAdapter[Shape], source: object, at: str = "") -> Shape:
     """A parsed value as the shape, or an error that says where in the file it departs from it."""
     try:
@@ -99,7 +88,7 @@ def check_version(header: Any, name: str, version: int, source: object) -> None:
     if not isinstance(header, dict) or header.get("format") != name:
         raise SdpgymError(f"{source} is not in the format {name}, or it is damaged.")
     if header.get("version") != version:
-        raise SdpgymError(
+        raise NewerFormatError(
             f"{source} has format version {header.get('version')!r:.20}, and this sdpgym reads "
             f"version {version}. Upgrade sdpgym."
         )

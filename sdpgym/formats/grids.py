@@ -42,9 +42,17 @@ def read_grid(path: Path) -> tuple[list[Row], str]:
     separator = max(_SEPARATORS, key=lambda s: sum(len(row.cells) > 1 for row in samples[s]))
     lines = [row.cells[0] for row in samples[_NO_SEPARATOR]]
     headings = [line for line in lines if not NUMBER.fullmatch(line)]
-    if headings == lines[: len(headings)] and headings and separator not in headings[-1]:
+    if (
+        headings == lines[: len(headings)]
+        and 0 < len(headings) < len(lines)
+        and separator not in headings[-1]
+    ):
         separator = _NO_SEPARATOR  # one column, in which a comma is a decimal mark
-    return [*_split(path, text, separator)], separator
+    rows = [*_split(path, text, separator)]
+    for number, cells in rows[1:]:
+        if any(separator in cell.partition("\n")[2] for cell in cells):
+            raise SdpgymError(f"{path}, row {number}: a quote from further up has swallowed rows.")
+    return rows, separator
 
 
 def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
@@ -56,15 +64,12 @@ def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
 
 
 def _tidied(rows: Iterable[tuple[int, Iterable[str]]]) -> Iterator[Row]:
-    started = False
     for number, raw in rows:
         cells = [cell.translate(_TIDY).strip().lower() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        # Further down, a cell that starts with # may be a label, or a spreadsheet's error.
-        remark = cells and cells[0].startswith(("# ",) if started else ("# ", "sep="))
+        remark = len(cells) == 1 and cells[0].startswith(("# ", "sep="))
         if cells and not remark:
-            started = True
             yield Row(number, cells)
 
 
@@ -76,8 +81,13 @@ def _workbook(path: Path, data: bytes) -> list[Row]:
             size = sum(member.file_size for member in archive.infolist())
         limits.within(path, size, limits.BYTES, "bytes unpacked")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {s.title: [*_tidied(_cells(path, s))] for s in book.worksheets}
+            saved, typed = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only).worksheets
+                for only in (True, False)
+            )
+            sheets = {
+                a.title: [*_tidied(_cells(path, a, b))] for a, b in zip(saved, typed, strict=True)
+            }
     except SdpgymError:
         raise
     except Exception:  # openpyxl lets through whatever its parsers raise
@@ -91,10 +101,12 @@ def _workbook(path: Path, data: bytes) -> list[Row]:
     return sheets[(named or filled)[0]] if filled else []
 
 
-def _cells(path: Path, sheet: Any) -> Iterator[tuple[int, list[str]]]:
-    sheet.reset_dimensions()  # which some programs misstate
-    count = 0
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+def _cells(path: Path, saved: Any, typed: Any) -> Iterator[tuple[int, list[str]]]:
+    """A formula that has no saved value stays as typed, and so is not taken for an empty cell."""
+    saved.reset_dimensions(), typed.reset_dimensions()  # which some programs misstate
+    count, both = 0, (sheet.iter_rows(values_only=True) for sheet in (saved, typed))
+    for number, (values, formulas) in enumerate(zip(*both, strict=True), 1):
         count += max(len(values), 1)
         limits.within(path, count, limits.TABLE_CELLS, "cells")
-        yield number, ["" if value is None else str(value) for value in values]
+        pairs = zip(values, formulas, strict=True)
+        yield number, [str((formula or "") if value is None else value) for value, formula in pairs]

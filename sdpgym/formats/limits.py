@@ -1,5 +1,8 @@
 """How large a file may be. Each limit is checked before the memory that it guards is taken."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from sdpgym.errors import TooLargeError
 
 BYTES = 256_000_000
@@ -26,3 +29,12 @@ def within(source: object, count: float, limit: int, what: str) -> None:
         raise TooLargeError(
             f"{source} is too large: it has more than the limit of {limit:,} {what}."
         )
+
+
+@contextmanager
+def within_memory(source: object) -> Iterator[None]:
+    """Tell a lack of memory as a refusal of the file."""
+    try:
+        yield
+    except MemoryError:
+        raise TooLargeError(f"{source} needs more memory than this process can have.") from None

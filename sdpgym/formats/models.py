@@ -13,7 +13,6 @@ from sdpgym.formats.files import absolute
 from sdpgym.lp.terms import FIXED, ONE, Terms
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import Constraint, Expression
-from sdpgym.model.graph.lattices import with_common_children
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage, repeat
 from sdpgym.model.graph.topology import Graph
@@ -55,6 +54,8 @@ class Subproblem:
             column, ends = self.columns[str(terms[0][0])], [low / terms[0][2], high / terms[0][2]]
             least, most = ends if terms[0][2] > 0 else ends[::-1]
             column.low, column.high = max(column.low, least), min(column.high, most)
+            if math.isclose(column.low, column.high, rel_tol=1e-14):  # the division has rounded
+                column.low = column.high = max(column.low, column.high)
         elif low == high:
             self.equalities.append([*terms, (None, (), -high)])
         else:
@@ -119,7 +120,6 @@ class FileGraph(PolicyGraph):
         except FloatingPointError:
             raise SdpgymError(f"{source}: its numbers are too far apart to compute with.") from None
         self._written.clear()
-        self._adopt(with_common_children(self.nodes, self.root), None)
 
     def _check_size(self) -> None:
         source, nodes = self.source, self._file_nodes.values()
@@ -132,6 +132,10 @@ class FileGraph(PolicyGraph):
         limits.within(
             source, cells, limits.GRAPH_CELLS, "variables and random numbers at its nodes"
         )
+
+    def has(self, label: str) -> bool:
+        """Whether the file lists a node, which may be one that is never reached."""
+        return label in self._file_nodes
 
     def subproblem(self, label: str) -> Subproblem:
         """A node's stage program."""

@@ -101,6 +101,7 @@ _SETS: dict[str, tuple[float | str, float | str]] = {
     "Nonnegatives": (0, _INF),
 }
 _SHAPES = {k: {f: TypeAdapter(t) for f, t in fields.items()} for k, fields in _FIELDS.items()}
+_NUMBER: TypeAdapter[float] = TypeAdapter(Number)
 _LIMITS: TypeAdapter[float | list[float]] = TypeAdapter(Limit | list[Limit])
 
 
@@ -120,15 +121,21 @@ class Translation:
             )
         for name in [*fixed, *(pair[1] for pair in states.values())]:
             self._check(name, at)
+        self._parameters = _parameters(model, fixed, at)
         columns = {name: Column() for name in self._names if name not in fixed}
+        for name in columns.keys() & self._parameters.keys():
+            columns[name] = Column(self._parameters[name], self._parameters[name])
         self.subproblem = Subproblem(columns, states, list(randoms))
-        if model.objective.sense != "feasibility" and model.objective.function:
+        if model.objective.sense != "feasibility":
+            if model.objective.function is None:
+                raise SdpgymError(f"{at}: objective.function is missing.")
             rows = self._rows(model.objective.function, f"{at}, objective")
             if len(rows) != 1:
                 raise SdpgymError(f"{at} has {len(rows)} objectives. Combine them into one.")
             self.subproblem.objective = rows[0]
         for index, constraint in enumerate(model.constraints):
-            self._add(constraint, f"{at}, constraints[{index}]")
+            if constraint.set.type != "Parameter" or constraint.function.type != "Variable":
+                self._add(constraint, f"{at}, constraints[{index}]")
 
     def _check(self, name: str, at: str) -> None:
         if name not in self._names:
@@ -137,7 +144,7 @@ class Translation:
     def _add(self, constraint: _Constraint, at: str) -> None:
         kind, rows = constraint.set.type, self._rows(constraint.function, at)
         if kind not in _SETS:
-            raise SdpgymError(f"{at}: the set {kind!r:.40} is not linear, so it cannot be solved.")
+            raise SdpgymError(f"{at}: the set {kind!r:.40} is not linear, or not of the format.")
         ends = [
             end if not isinstance(end, str) else _field(constraint.set, end, _LIMITS, at)
             for end in _SETS[kind]
@@ -185,6 +192,9 @@ class Translation:
     ) -> tuple[str | None, tuple[str, ...], float]:
         for name in names:
             self._check(name, at)
+        if len(names) > 1:
+            number *= math.prod(self._parameters.get(name, 1.0) for name in names)
+            names = [name for name in names if name not in self._parameters]
         decisions = [name for name in names if name not in self._randoms]
         if len(decisions) > 1:
             raise SdpgymError(
@@ -200,3 +210,13 @@ def _field(owner: _Typed, name: str, shape: TypeAdapter[Any], at: str) -> Any:
     if name not in given:
         raise SdpgymError(f"{at}: {name} is missing from the {owner.type}.")
     return shaped(given[name], shape, at, name)
+
+
+def _parameters(model: Model, fixed: set[str], at: str) -> dict[str, float]:
+    """Variables that stand for a number. On a state or a random one, it is only a placeholder."""
+    found = {}
+    for constraint in model.constraints:
+        if (constraint.set.type, constraint.function.type) == ("Parameter", "Variable"):
+            name = _field(constraint.function, "name", _SHAPES["Variable"]["name"], at)
+            found[name] = _field(constraint.set, "value", _NUMBER, at)
+    return {name: value for name, value in found.items() if name not in fixed}

@@ -14,8 +14,9 @@ import pydantic
 
 from sdpgym.errors import SdpgymError
 from sdpgym.formats import limits
-from sdpgym.formats.documents import check_version, parse_json, within_memory
+from sdpgym.formats.documents import check_version, parse_json
 from sdpgym.formats.files import PathLike, replacing
+from sdpgym.formats.limits import within_memory
 from sdpgym.model.columns import Array
 
 FORMAT = "sdpgym-policy"

@@ -85,10 +85,9 @@ def read_sof(path: str) -> FileGraph:
         first = unused("root", dict.fromkeys(nodes))
         nodes[first], root = FileNode(waiting, [{}], [1.0], root), {first: 1.0}
     graph = FileGraph(path, file.name, _sense(file, path), file.root.state_variables, root, nodes)
-    reached = {str(node.label): nodes[str(node.label)] for node in graph.nodes}
     graph.checksum = checksum
     graph.scenarios = [
-        _scenario(steps, reached, f"{path}, validation_scenarios[{index}]")
+        _scenario(steps, nodes, f"{path}, validation_scenarios[{index}]")
         for index, steps in enumerate(file.validation_scenarios)
     ]
     return graph
@@ -157,7 +156,7 @@ def _scenario(steps: list[_Step], nodes: dict[str, FileNode], at: str) -> Scenar
     found: Scenario = []
     for step in steps:
         if step.node not in nodes:
-            raise SdpgymError(f"{at}: no node {step.node!r:.60} can be reached.")
+            raise SdpgymError(f"{at}: there is no node {step.node!r:.60}.")
         node = nodes[step.node]
         support = step.support or (dict(node.outcomes[0]) if len(node.outcomes) == 1 else {})
         _check_support(support, node.subproblem, at)

@@ -1,29 +1,26 @@
 """Tables of numbers under a header, as spreadsheets save them. What is ambiguous is refused."""
 
-import csv
-import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from sdpgym.errors import SdpgymError
 from sdpgym.formats import limits
-from sdpgym.formats.documents import within_memory
-from sdpgym.formats.files import PathLike, replacing
+from sdpgym.formats.files import PathLike
 from sdpgym.formats.grids import NUMBER, Row, read_grid
+from sdpgym.formats.limits import within_memory
 from sdpgym.model.columns import Array
 
-Sheet: TypeAlias = Sequence[Sequence[object]]
-"""A table to be written: its header, and then its rows."""
-
-ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum)\b")
+_SUMMARY = re.compile(r"(\S+ )?((sub)?totals?|sum|summe|soma|average|mean):?")
+_LIKE_A_NUMBER = re.compile(r"[$€£+-]{0,2}\s?[.,]?\d[\d.,'\s]{0,40}[^\d\s]{0,4}|#\S+[!?]")
+_DATE = re.compile(r"\d{4}-(\d\d)\b.*")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LABEL_HEADINGS = ("", "year", "month", "unnamed: 0")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -77,7 +74,7 @@ class Table:
         return [
             index
             for index, cells in enumerate(columns)
-            if any(map(NUMBER.fullmatch, cells)) or _GAPS.issuperset(cells)
+            if any(map(_is_figure, cells)) or _GAPS.issuperset(cells)
         ]
 
     def matrix(self, signed: bool = False, gaps: bool = False) -> Matrix:
@@ -103,6 +100,8 @@ class Table:
         places = range(len(labels))
         if sorted(label[:3] for label in labels) == sorted(_MONTHS):
             return sorted(places, key=lambda place: _MONTHS.index(labels[place][:3]))
+        if len(labels) == len({_DATE.sub(r"\1", x) for x in labels if _DATE.fullmatch(x)}) == 12:
+            return sorted(places, key=lambda place: _DATE.sub(r"\1", labels[place]))
         if all(re.fullmatch(r"[0-9]{1,9}", label) for label in labels):
             return sorted(places, key=lambda place: int(labels[place]))
         return list(places)
@@ -151,7 +150,14 @@ class Table:
         if marked["."] and marked[","]:
             return unsure
         # Semicolons go with decimal commas, so there a point may separate thousands too.
-        return unsure & ({",", "."} if self.separator == ";" else {","})
+        # So it may in 1.200 without commas, since a decimal would seldom keep its zeros.
+        hinted = self.separator not in ("", ",") and any(cell.endswith("0") for cell in marked["."])
+        return unsure & ({",", "."} if self.separator == ";" or hinted else {","})
+
+
+def _is_figure(cell: str) -> bool:
+    """Whether a cell is meant as a number, though perhaps with a unit or as an error."""
+    return bool(NUMBER.fullmatch(cell) or _LIKE_A_NUMBER.fullmatch(cell))
 
 
 def read_table(path: PathLike) -> Table:
@@ -167,9 +173,13 @@ def read_table(path: PathLike) -> Table:
         width = min(width, len(header.cells) + bool(header.cells and header.cells[0]))
         limits.within(path, width * len(rows), limits.TABLE_CELLS, "cells")
         for number, cells in body:
-            if _TOTAL.match(next(filter(None, cells))):
+            unlabelled = (
+                number == body[-1].number and not cells[0] and len(body) > 1 and body[-2].cells[0]
+            )
+            if unlabelled or _TOTAL.match(cells[0]) or any(map(_SUMMARY.fullmatch, cells)):
                 raise SdpgymError(
-                    f"{path}, row {number}: a row of totals would count as data. Remove it."
+                    f"{path}, row {number}: a row of totals would count as data. Remove it, "
+                    "or if it is none, give it another label."
                 )
             if len(cells) > width:
                 raise SdpgymError(
@@ -190,53 +200,19 @@ def _from_the_header(rows: list[Row]) -> list[Row]:
     rows = [Row(row.number, row.cells[margin:]) for row in rows]
     width = max((len(row.cells) for row in rows), default=0)
     if width == 1:
-        first = next((k for k, row in enumerate(rows) if NUMBER.fullmatch(row.cells[0])), len(rows))
+        first = next(
+            (k for k, row in enumerate(rows) if _is_figure(row.cells[0]) or row.cells[0] in _GAPS),
+            len(rows),
+        )
         return rows[first - 1 :] if first else [Row(0, [""]), *rows]
     first = next((k for k, row in enumerate(rows) if len(row.cells) >= min(width, 3)), 0)
     # A narrow table's header looks like a title if its labels come last, under no heading.
     if first and len(rows[first - 1].cells) == width - 1 and NUMBER.fullmatch(rows[first].cells[0]):
         first -= 1
+    while first + 1 < len(rows) and len(cells := rows[first + 1].cells) == width:
+        if any(_is_figure(cell) or cell in _GAPS - {""} for cell in cells):
+            break
+        if not any(map(_is_figure, rows[first].cells)) and all(rows[first].cells):
+            break
+        first += 1  # a row of words alone is no data, so one such as "Sales,2024" was a title
     return rows[first:]
-
-
-class Folder:
-    """The tables of a `data=` folder, found whatever their letter case and ending."""
-
-    def __init__(self, path: str) -> None:
-        self.path = Path(path)
-        try:
-            self._files = sorted(self.path.expanduser().iterdir())
-        except (OSError, ValueError, RuntimeError):
-            raise SdpgymError(f"data={path} is not a folder that can be read.") from None
-
-    def _named(self, name: str) -> list[Path]:
-        wanted = {name.lower() + ending for ending in ENDINGS}
-        return [path for path in self._files if path.name.lower() in wanted]
-
-    def __contains__(self, name: str) -> bool:
-        return bool(self._named(name))
-
-    def __getitem__(self, name: str) -> Table:
-        found = self._named(name) or [self.path / f"{name}.csv"]
-        if len(found) > 1:
-            raise SdpgymError(
-                f"{self.path} has both {found[0].name} and {found[1].name}. Keep one."
-            )
-        return read_table(found[0])
-
-
-def labelled(labels: Sequence[object], headings: Sequence[object], values: Array) -> Sheet:
-    """Numbers under headings and beside labels."""
-    return [["", *headings], *([a, *b] for a, b in zip(labels, values.tolist(), strict=True))]
-
-
-def write_folder(path: PathLike, sheets: Mapping[str, Sheet]) -> None:
-    """Write each table as a .csv file, into a folder that holds no tables yet."""
-    folder = Path(path).expanduser()
-    if folder.is_dir() and any(file.suffix.lower() in ENDINGS for file in folder.iterdir()):
-        raise SdpgymError(f"{path} already holds tables, which may have been edited. Name another.")
-    for name, sheet in sheets.items():
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(sheet)
-        with replacing(folder / f"{name}.csv") as file:
-            file.write(text.getvalue().encode())

@@ -15,6 +15,7 @@ Backend: TypeAlias = Literal["auto", "kernel", "highs"]
 
 MOST_KERNEL_ROWS = 600
 """Counting a row for each linked column. benchmarks/sddp_scaling.py shows why."""
+_MOST_COLD_ROWS = 150  # with a random matrix, every case starts cold
 _FEW_INTEGERS = 50  # with more, a search stops within 1e-4 unless `exact`; its bound stays valid
 _MOST_KERNEL_ENTRIES = 20_000_000  # its matrix is dense
 
@@ -35,7 +36,12 @@ class Solver:
         linked = 0 if program.linked is None else len(program.linked)
         self._no_cuts = Cuts.none(linked)
         rows = program.constraints.size + linked
-        small = rows <= MOST_KERNEL_ROWS and rows * program.columns <= _MOST_KERNEL_ENTRIES
+        terms = program.constraints
+        cold = ((terms.symbols >= 0) & (terms.parameters >= 0)).any()
+        small = (
+            rows <= (_MOST_COLD_ROWS if cold else MOST_KERNEL_ROWS)
+            and rows * program.columns <= _MOST_KERNEL_ENTRIES
+        )
         self._kernel = None
         if not program.integer.any() and (backend == "kernel" or (backend == "auto" and small)):
             from sdpgym.lp.kernel import Kernel  # loads numba

@@ -157,7 +157,7 @@ class DynamicProgram(Problem):
         )
 
     def identity(self) -> dict[str, Any]:
-        if self.arguments:
+        if self.arguments and type(self).__module__.startswith("sdpgym."):
             return super().identity()
         noises = [[chance.noise for chance in chances] for chances in self.schedule]
         return super().identity() | {"chances": noises}

@@ -5,8 +5,9 @@ import json
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, is_dataclass
 from functools import cached_property
+from pathlib import PurePath
 from types import MappingProxyType
 from typing import Any, Literal, Self, TypeAlias
 
@@ -122,7 +123,7 @@ class Problem(ABC):
 
     def identity(self) -> dict[str, Any]:
         """What tells this problem from another of its name and shape, as JSON and arrays."""
-        if self.arguments:
+        if self.arguments and type(self).__module__.startswith("sdpgym."):
             return self.parameters
         own = [
             vars(kind) for kind in type(self).__mro__ if not kind.__module__.startswith("sdpgym")
@@ -157,7 +158,7 @@ class Problem(ABC):
         """A digest by which a stored policy recognises its problem."""
         shape = [[v.name, float(v.low), float(v.high)] for v in self.features + self.actions]
         facts = [self.name, self.sense, asdict(self.criterion), shape, self.identity()]
-        text = json.dumps(facts, sort_keys=True, default=_digest)
+        text = json.dumps(_keyed(facts), sort_keys=True, default=_digest)
         return hashlib.sha256(text.encode()).hexdigest()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -174,9 +175,18 @@ def check_variables(problem: Problem, attribute: str) -> None:
         raise SdpgymError(f"{problem.name}.{attribute} must be a tuple of one or more Variables.")
 
 
+def _keyed(value: Any) -> Any:
+    """The value with every mapping's keys as text, which JSON can sort."""
+    if isinstance(value, Mapping):
+        return {k if isinstance(k, str) else repr(k): _keyed(v) for k, v in value.items()}
+    return [*map(_keyed, value)] if isinstance(value, list | tuple) else value
+
+
 def _digest(value: Any) -> object:
-    if isinstance(value, Variable):
-        return asdict(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return _keyed(vars(value))
+    if isinstance(value, set | frozenset | range | PurePath):
+        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else repr(value)
     if isinstance(value, Distribution):
         return [repr(value.values), value.probabilities]
     if is_scipy(value):

@@ -12,8 +12,6 @@ from sdpgym.checking import NonNegative, PositiveCount, Real, check, check_funct
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 
-__all__ = ["AR", "ARMA", "ARGarch", "GeometricBrownian", "MarkovProcess", "PeriodicVAR", "Sampled"]
-
 
 def normal(uniforms: Array) -> Array:
     """Standard normal numbers from uniform ones."""

@@ -6,8 +6,8 @@ import pkgutil
 from typing import Any
 
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.formats.documents import within_memory
 from sdpgym.formats.files import PathLike
+from sdpgym.formats.limits import within_memory
 from sdpgym.formats.models import FileGraph
 from sdpgym.model.problem import Problem
 
@@ -85,3 +85,15 @@ def origin(candidate: Problem) -> tuple[str, dict[str, Any] | None]:
 def in_catalogue(candidate: Problem) -> bool:
     """Whether the problem can be rebuilt from its name and parameters."""
     return candidate.name in CATALOGUE and type(candidate) is problem_class(candidate.name)
+
+
+def as_problem(given: object) -> Problem:
+    """The problem itself, that of a catalogue name or a file, or the one behind an env."""
+    if isinstance(given, str | os.PathLike):
+        return problem(given)
+    found = getattr(getattr(given, "unwrapped", None), "problem", given)
+    if not isinstance(found, Problem):
+        advice = " Call the class to make one." if isinstance(given, type) else ""
+        raise SdpgymError(f"The first argument must be a problem, not {given!r:.60}.{advice}")
+    found.check()
+    return found

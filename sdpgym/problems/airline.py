@@ -10,7 +10,7 @@ from scipy import special
 from sdpgym.checking import Count, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import Folder, Sheet
+from sdpgym.formats.folders import Folder, Sheet
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -36,7 +36,7 @@ class Airline(PolicyGraph):
     Action: The requests to accept for each product, rounded to whole numbers.
     Reward: Minus the parts `fares` and `refunds`.
     End: Terminated after the last date.
-    Parameters: The built-in demands and fares are drawn with `demand_seed`, to resemble the
+    Parameters: The built-in demands and fares are drawn with `instance_seed`, to resemble the
         paper's. `data` names a folder with airFare.csv, which has the itinerary, the class, and
         then k, theta, a, b and fare. `itineraries` takes the first few of the 12, and `dates`
         that many of the 14, evenly spread. As we read the paper, demand is scaled by one less
@@ -52,12 +52,16 @@ class Airline(PolicyGraph):
         dates: Annotated[PositiveCount, Field(ge=2, le=len(_DAYS_OUT))] = 14,
         business_seats: Count = 24,
         economy_seats: Count = 215,
-        demand_seed: Seed = 0,
+        instance_seed: Seed = 0,
         data: str | None = None,
     ) -> None:
+        if data is not None and "instance_seed" in self.parameters:
+            raise SdpgymError("With data, nothing is drawn. Leave out instance_seed.")
         self.arguments = {**self.arguments, "data": absolute(data)}
         products = [(route, kind) for route in ITINERARIES[:itineraries] for kind in CLASSES]
-        figures = _drawn(demand_seed)[:, : len(products)] if data is None else _read(data, products)
+        figures = (
+            _drawn(instance_seed)[:, : len(products)] if data is None else _read(data, products)
+        )
         self._rows = [[*p, *own] for p, own in zip(products, figures.T.tolist(), strict=True)]
         k, theta, a, b, fares = figures
         rates = np.repeat(_CANCELLED[:itineraries], len(CLASSES))

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from sdpgym.checking import Count, Discount, NonNegative, PositiveCount, checked
+from sdpgym.checking import Count, Discount, NonNegative, PositiveCount, Share, checked
 from sdpgym.model.columns import Array, Column, Columns, lookup, minimum
 from sdpgym.model.criteria import Criterion, Discounted, Finite
 from sdpgym.model.dynamic import Chance, DynamicProgram
@@ -225,7 +225,7 @@ class CheeseDiscovery(PolicyGraph):
         demand: Amounts = (1, 10),
         good_odds: Odds = (0.2, 0.8),
         poor_odds: Odds = (0.8, 0.2),
-        prior: Annotated[NonNegative, Field(le=1)] = 0.5,
+        prior: Share = 0.5,
         fee: NonNegative = 3,
         price: NonNegative = 1,
         capacity: Count = 100,

@@ -8,6 +8,8 @@ from sdpgym.formats.tables import Table, read_table
 from sdpgym.model.columns import Array
 from sdpgym.model.noise import Distribution
 
+_INDICES = ("", "period", "week", "day", "month", "year", "date", "time", "t", "id")
+
 
 def read_history(path: str, whole: bool = True) -> Distribution:
     """The distribution of all recorded demands."""
@@ -30,9 +32,9 @@ def read_history_by_period(path: str, periods: int) -> list[Distribution]:
 
 def _demands(table: Table, whole: bool) -> Array:
     heading = "demand"
-    others = [
-        table.headings[column] for column in table.numeric if table.headings[column] != "period"
-    ]
+    others = [table.headings[column] for column in table.numeric]
+    if len(table.headings) > 1:
+        others = [name for name in others if name not in _INDICES]
     if heading not in table.headings and len(others) == 1:
         heading = others[0]
     if NUMBER.fullmatch(heading):

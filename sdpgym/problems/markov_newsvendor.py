@@ -6,13 +6,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from sdpgym.checking import Discount, NonNegative, PositiveCount, checked
+from sdpgym.checking import Discount, NonNegative, PositiveCount, Share, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 
-Probability = Annotated[NonNegative, Field(le=1)]
 _MODELS = {"stated": 0.5, "doubtful": 0.5}
 
 
@@ -30,7 +29,7 @@ class MarkovNewsvendor(PolicyGraph):
         the belief in each model.
     Action: The amounts to buy and to sell, then with advertising a score for keeping quiet and
         one for advertising, of which the higher is taken.
-    Reward: Minus the parts `purchases`, `sales`, `holding` and `advertising`.
+    Reward: Minus the parts `ordering`, `sales`, `holding` and `advertising`.
     End: Terminated after `stages` steps, or without them truncated once the discount leaves 1e-6.
     Parameters: `demand` lists the amounts, with `sunny_odds` and `cloudy_odds`. The paper gives
         the three prices; all other figures are ours. "two-stage" has no discount.
@@ -51,9 +50,9 @@ class MarkovNewsvendor(PolicyGraph):
         demand: Sequence[NonNegative] = (2, 5, 8),
         sunny_odds: Sequence[NonNegative] = (0.1, 0.3, 0.6),
         cloudy_odds: Sequence[NonNegative] = (0.6, 0.3, 0.1),
-        persistence: Probability = 0.7,
+        persistence: Share = 0.7,
         advertising_cost: NonNegative = 2,
-        lift: Probability = 0.25,
+        lift: Share = 0.25,
         capacity: NonNegative = 20,
         discount: Discount = 0.9,
     ) -> None:
@@ -93,7 +92,7 @@ class MarkovNewsvendor(PolicyGraph):
             )
             left = stock.incoming - sold
             stage.require(left >= 0, stock.outgoing == left + bought)
-            stage.cost(unit_cost * bought, "purchases")
+            stage.cost(unit_cost * bought, "ordering")
             stage.profit(price * sold, "sales")
             stage.cost(holding * left, "holding")
             stage.action(bought, sold)

@@ -24,13 +24,13 @@ _TANGENTS = 100
 class Newsvendor(PolicyGraph):
     """An endless inventory of one good, whose optimum has a closed form.
 
-    Description: Demand is taken from stock. `holding` is paid on what is left and `backlog` on
+    Description: Demand is taken from stock. `holding` is paid on what is left and `penalty` on
         what is owed, and then any amount is ordered and arrives. The best policy orders up to
-        the demand's quantile (backlog - unit_cost * (1 / discount - 1)) / (backlog + holding).
+        the demand's quantile (penalty - unit_cost * (1 / discount - 1)) / (penalty + holding).
     Observation: node, which is 0 in the first period and then 1, the stock, and the demand.
     Action: The stock after ordering, from `-capacity` at -1 to `capacity` at 1. Stock cannot be
         sent back, so a request for less than is left orders nothing.
-    Reward: Minus the parts `orders`, `holding` and `backlog`.
+    Reward: Minus the parts `ordering`, `holding` and `backlog`.
     End: Truncated once the discount leaves 1e-6.
     Parameters: The first demand is `first_demand`. Later ones are normal, and not below 0,
         or are drawn from the demand history that `data` names.
@@ -45,7 +45,7 @@ class Newsvendor(PolicyGraph):
         discount: Discount = 0.9906,
         unit_cost: NonNegative = 2,
         holding: NonNegative = 0.2,
-        backlog: NonNegative = 2.8,
+        penalty: NonNegative = 2.8,
         capacity: Positive = 100,
         initial_stock: Real = 0,
         first_demand: NonNegative = 5.5,
@@ -62,7 +62,7 @@ class Newsvendor(PolicyGraph):
             law = read_history(data, whole=False)
             demand_std = float(law.probabilities @ (law.array - law.mean) ** 2) ** 0.5
             self.arguments = {**self.arguments, "data": absolute(data)}
-        self._backlog, self._capacity, self._demand_std = backlog, capacity, demand_std
+        self._backlog, self._capacity, self._demand_std = penalty, capacity, demand_std
 
         def build(stage: Stage, node: str) -> None:
             stock = stage.state("stock", initial=initial_stock, low=-capacity, high=capacity)
@@ -70,9 +70,9 @@ class Newsvendor(PolicyGraph):
             order, held, owed = map(stage.variable, ["order", "held", "owed"])
             left = stock.incoming - demand
             stage.require(held - owed == left, stock.outgoing == left + order)
-            stage.cost(unit_cost * order, "orders")
+            stage.cost(unit_cost * order, "ordering")
             stage.cost(holding * held, "holding")
-            stage.cost(backlog * owed, "backlog")
+            stage.cost(penalty * owed, "backlog")
             self._extend(stage, node, left, owed)
 
         onward = {"later": discount}
@@ -85,8 +85,8 @@ class Newsvendor(PolicyGraph):
 class RiskAverseNewsvendor(Newsvendor):
     """The newsvendor with a quadratic penalty on a stock that is far from 0 after demand.
 
-    Description: As Newsvendor, plus `penalty * max(0, y**2 - tolerance)` on the stock y after
-        demand. The env charges that. Planners see tangents to it, so their bounds stay valid.
+    Description: As Newsvendor, plus `mismatch_penalty * max(0, y**2 - tolerance)` on the
+        stock y after demand. The env charges that. Planners see tangents, so bounds stay valid.
     Observation: As in Newsvendor.
     Action: As in Newsvendor.
     Reward: As in Newsvendor, and minus the part `mismatch`.
@@ -97,9 +97,9 @@ class RiskAverseNewsvendor(Newsvendor):
 
     @checked
     def __init__(
-        self, *, penalty: NonNegative = 100, tolerance: NonNegative = 5, **others: Any
+        self, *, mismatch_penalty: NonNegative = 100, tolerance: NonNegative = 5, **others: Any
     ) -> None:
-        self._penalty, self._tolerance = penalty, tolerance
+        self._penalty, self._tolerance = mismatch_penalty, tolerance
         super().__init__(**others)
 
     def _extend(self, stage: Stage, node: str, left: Expression, owed: Expression) -> None:

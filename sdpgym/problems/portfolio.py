@@ -9,7 +9,7 @@ from pydantic import Field
 from sdpgym.checking import NonNegative, Positive, PositiveCount, Real, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import Folder, Sheet, labelled
+from sdpgym.formats.folders import Folder, Sheet, labelled
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -33,7 +33,7 @@ class Portfolio(PolicyGraph):
     Action: The amount to hold in each asset. The rest is cash.
     Reward: The part `wealth`, in the last week. An attitude to risk is a choice of the agent.
     End: Terminated after `stages` weeks.
-    Parameters: The built-in assets are drawn with `asset_seed`, to resemble the paper's. `data`
+    Parameters: The built-in assets are drawn with `instance_seed`, to resemble the paper's. `data`
         names a folder with coefficients.csv (alpha, beta and epsilon, the noise's deviation, for
         each asset) and parameters.csv (mu, phi, omega, alpha_1 and alpha_2, a row for each).
         `assets` takes the first few.
@@ -50,11 +50,13 @@ class Portfolio(PolicyGraph):
         fee: Annotated[NonNegative, Field(lt=1)] = 0.001,
         wealth: Positive = 100,
         first_return: Real = -0.006,
-        asset_seed: Seed = 0,
+        instance_seed: Seed = 0,
         data: str | None = None,
     ) -> None:
+        if data is not None and "instance_seed" in self.parameters:
+            raise SdpgymError("With data, nothing is drawn. Leave out instance_seed.")
         figures, garch = (
-            (_drawn(assets or 100, asset_seed), _MARKET) if data is None else _read(data)
+            (_drawn(assets or 100, instance_seed), _MARKET) if data is None else _read(data)
         )
         if (assets or 0) > figures.shape[1]:
             raise SdpgymError(f"{data} lists {figures.shape[1]} assets, not {assets}.")

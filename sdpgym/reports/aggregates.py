@@ -34,12 +34,19 @@ def aggregates(standings: Iterable[Standing]) -> list[Aggregate]:
     gaps: dict[str, dict[str, Array]] = {}
     access = {}
     for standing in standings:
-        for row in standing.rows:
-            if row.reference and row.behind is not None:
-                excess = standing.comparison.scores(row.agent) - row.reference
-                sign = standing.comparison.sign
-                gaps.setdefault(row.agent, {})[row.problem] = sign * excess / abs(row.reference)
-                access[row.agent] = row.access
+        ranked = [row for row in standing.rows if row.reference and row.behind is not None]
+        jobs = {row.agent: standing.records[row.agent][0].job for row in ranked}
+        # Of an agent's rows under several budgets, the last one here counts.
+        ranked.sort(
+            key=lambda row: (bool(jobs[row.agent].suite), row.seeds, row.episodes, row.seconds or 0)
+        )
+        for row in ranked:
+            reference, agent = row.reference or 0.0, jobs[row.agent].agent
+            excess = standing.comparison.sign * (standing.comparison.scores(row.agent) - reference)
+            gaps.setdefault(agent, {})[row.problem], access[agent] = (
+                excess / abs(reference),
+                row.access,
+            )
     found = [
         Aggregate(agent, access[agent], [*own], *summarise([*own.values()]))
         for agent, own in gaps.items()

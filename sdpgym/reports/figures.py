@@ -31,7 +31,7 @@ class Picture(NamedTuple):
 
 def pictures(standings: Sequence[Standing], summaries: Sequence[Aggregate]) -> list[Picture]:
     """The plots for which there is anything to show."""
-    agents = sorted({row.agent for standing in standings for row in standing.rows})
+    agents = sorted({row.agent for s in standings for row in s.rows} | {s.agent for s in summaries})
     samplers = {row.agent for s in standings for row in s.rows if row.access == "samples"}
     agents.sort(key=lambda agent: agent not in samplers)  # learners get the strongest colours
     palette = matplotlib.colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])

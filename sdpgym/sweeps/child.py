@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import queue
+import signal
 import sys
 import threading
 from dataclasses import asdict
@@ -19,6 +20,8 @@ def main() -> None:
     def listen() -> None:
         for line in lines:
             jobs.put(line)
+        if hasattr(os, "killpg") and os.getpgrp() == os.getpid():  # with all that it has started
+            os.killpg(0, signal.SIGKILL)
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()

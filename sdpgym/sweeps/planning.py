@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from sdpgym.agent.base import Agent
+from sdpgym.agent.lookup import as_class, code_digest, find_agent, find_problem
 from sdpgym.agent.registry import applicable, strongest_planner
 from sdpgym.errors import SdpgymError
 from sdpgym.model.problem import Problem
-from sdpgym.sweeps.lookup import as_class, find_agent, find_problem
 from sdpgym.sweeps.records import Job
 from sdpgym.sweeps.suites import Entry, Suite
 
@@ -49,7 +49,17 @@ def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: 
     def job(name: str, kind: type[Agent] | None, seed: int, episodes: int) -> Job:
         budget = entry.budget_of(name, kind is None or kind.access == "samples")
         about = entry.problem, dict(entry.parameters), problem.fingerprint, problem.sense
-        return Job(*about, name, seed, budget, episodes, suite.name or None, entry.exact, curves)
+        return Job(
+            *about,
+            name,
+            seed,
+            budget,
+            episodes,
+            suite.name or None,
+            entry.exact,
+            curves,
+            code_digest(name),
+        )
 
     jobs = [
         job(name, kind, seed, entry.episodes)

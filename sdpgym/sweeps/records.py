@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
@@ -21,6 +22,7 @@ from sdpgym.sweeps.suites import Budget
 FORMAT = "sdpgym-result"
 VERSION = 1
 _ENDING = ".result.json.gz"
+_log = logging.getLogger("sdpgym")
 Status = Literal["done", "failed", "timed out", "too large"]
 
 
@@ -40,6 +42,8 @@ class Job:
     suite: str | None = None
     exact: bool = False
     curve: bool = False
+    code: str = ""
+    """A digest of the module of a user's agent, so that editing it makes a new job."""
 
     @property
     def label(self) -> str:
@@ -50,7 +54,7 @@ class Job:
     def key(self) -> str:
         """The same for jobs that are to give the same result, on any machine."""
         limits = [float(limit or 0) for limit in vars(self.budget).values()]
-        facts = [self.fingerprint, self.agent, self.seed, limits, self.episodes]
+        facts = [self.fingerprint, self.agent, self.seed, limits, self.episodes, self.code]
         return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
 
     def path(self, folder: PathLike) -> Path:
@@ -118,12 +122,17 @@ def read_record(path: PathLike) -> Record:
 
 
 def read_records(folders: Iterable[PathLike]) -> list[Record]:
-    """The records in and below some folders. Of those for one job, a finished one is kept."""
+    """The records in and below some folders. Of those for one job, the first done is kept."""
     found: dict[str, Record] = {}
     for folder in folders:
-        if not (paths := sorted(Path(folder).expanduser().rglob(f"*{_ENDING}"))):
+        if not (paths := sorted(Path(folder).expanduser().rglob(f"[!.]*{_ENDING}"))):
             raise SdpgymError(f"{folder} holds no results. Make some with sdpgym bench --out.")
         for record in map(read_record, paths):
-            if found.setdefault(record.job.key, record).status != "done":
+            held = found.setdefault(record.job.key, record)
+            if held.status != "done":
                 found[record.job.key] = record
+            elif record.status == "done" and record.scores != held.scores:
+                _log.warning(
+                    "%s repeats a run with other scores, and is left out.", record.job.path(folder)
+                )
     return [*found.values()]

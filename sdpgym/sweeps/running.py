@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpgym.agent.base import Agent
+from sdpgym.agent.lookup import as_class, find_agent, find_problem
 from sdpgym.agent.registry import strongest_planner
 from sdpgym.agent.training import Progress, Result
 from sdpgym.errors import SdpgymError, TooLargeError
@@ -23,7 +24,6 @@ from sdpgym.evaluation.comparison import Trial, best_reference
 from sdpgym.evaluation.episodes import evaluate
 from sdpgym.evaluation.regret import exact_regret
 from sdpgym.model.problem import Problem
-from sdpgym.sweeps.lookup import as_class, find_agent, find_problem
 from sdpgym.sweeps.records import Job, Mark, Record
 
 _PACKAGES = "sdpgym gymnasium numpy scipy numba highspy torch stable-baselines3 sb3-contrib"
@@ -119,6 +119,8 @@ def _made(make: Callable[..., Any], problem: Problem, job: Job) -> tuple[Any, Re
     """A user's function is given the problem, and whichever of the seed and limits it names."""
     offered = {"seed": job.seed} | {k: limit for k, limit in vars(job.budget).items() if limit}
     takes, began = inspect.signature(make).parameters, time.perf_counter()
+    if next(iter(takes), "obs").startswith("obs"):
+        raise SdpgymError(f"{job.agent} must take the problem and return a policy, not be one.")
     anything = any(p.kind is p.VAR_KEYWORD for p in takes.values())
     policy = make(problem, **{k: v for k, v in offered.items() if anything or k in takes})
     if not isinstance(policy, Agent):

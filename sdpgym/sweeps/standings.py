@@ -56,9 +56,8 @@ def _named(records: Sequence[Record]) -> dict[str, list[Record]]:
     groups: dict[tuple[str, str], list[Record]] = {}
     for record in sorted(records, key=lambda record: record.job.seed):
         job = record.job
-        groups.setdefault((job.agent, f"{job.budget}, {job.episodes:,} episodes"), []).append(
-            record
-        )
+        how = f"{job.budget}, {job.episodes:,} episodes" + f", code {job.code}" * bool(job.code)
+        groups.setdefault((job.agent, how), []).append(record)
     counts = Counter(agent for agent, _ in groups)
     return {agent + f" ({how})" * (counts[agent] > 1): own for (agent, how), own in groups.items()}
 

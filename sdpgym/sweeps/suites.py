@@ -31,6 +31,8 @@ class Entry:
     """For each agent. Steps are for learners alone, and take the place of their iterations."""
     own: Mapping[str, Budget] = field(default_factory=dict)
     """The budgets of particular agents."""
+    steps: int | None = None
+    """If given, all that limits a learner."""
     exact: bool = False
     """Whether each policy is also evaluated exactly, for which every process solves the problem."""
     agents: tuple[str, ...] | None = None
@@ -38,6 +40,8 @@ class Entry:
 
     def budget_of(self, agent: str, learner: bool) -> Budget:
         """The limits of one agent."""
+        if learner and self.steps:
+            return Budget(steps=self.steps)
         seconds, steps, iterations = vars(self.own.get(agent, self.budget)).values()
         return Budget(seconds, steps) if learner and steps else Budget(seconds, None, iterations)
 
@@ -56,7 +60,9 @@ class Suite:
 def _core(problem: str, episodes: int, steps: int, **parameters: Any) -> Entry:
     own = {"sddp": Budget(iterations=50), "policy-graph": Budget(iterations=30)}
     own["perfect-information"] = Budget(iterations=10)
-    return Entry(problem, parameters, episodes, Budget(steps=steps), own, problem != "Hydrothermal")
+    return Entry(
+        problem, parameters, episodes, Budget(steps=steps), own, exact=problem != "Hydrothermal"
+    )
 
 
 def _full(problem: str, episodes: int = 1000, **parameters: Any) -> Entry:
@@ -80,11 +86,11 @@ _SUITES = (
     Suite(
         "core-v1",
         (
-            _core("LotSizing", 5000, 1_000_000),
+            _core("LotSizing", 5000, 500_000),
             _core("LostSales", 200, 1_000_000),
-            _core("BowserFuel", 5000, 1_000_000, **_SMALL),
+            _core("BowserFuel", 5000, 500_000, **_SMALL),
             _core("Hydrothermal", 1000, 1_000_000),
-            _core("Cheese", 2000, 500_000),
+            _core("Cheese", 2000, 250_000),
             _core("Tiger", 20_000, 500_000),
             Entry(
                 "Tiger",

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from sdpgym.errors import SdpgymError
+from sdpgym.errors import NewerFormatError, SdpgymError
 from sdpgym.sweeps.records import Job, Record, read_record, write_record
 from sdpgym.sweeps.supervision import Children, run_on_worker
 
@@ -24,9 +24,7 @@ def sweep(
     notice: Callable[[str], None],
 ) -> list[Record]:
     """Each job's record. Those that `out` holds as done are not run again."""
-    paths = [job.path(out) for job in jobs] if out else []
-    stored = (read_record(path) for path in paths if path.exists())
-    records = {record.job.key: record for record in stored if record.status == "done"}
+    records = {job.key: found for job in jobs if out and (found := _done(job, out, notice))}
     if records:
         notice(f"{len(records)} of {len(jobs)} runs are already in {out}.")
     tasks = [(job, timeout or _patience(job)) for job in jobs if job.key not in records]
@@ -38,6 +36,19 @@ def sweep(
             records[record.job.key] = record
             notice(f"[{len(records)}/{len(jobs)}] {_summary(record)}")
     return [records[job.key] for job in jobs]
+
+
+def _done(job: Job, out: Path, notice: Callable[[str], None]) -> Record | None:
+    if not job.path(out).exists():
+        return None
+    try:
+        record = read_record(job.path(out))
+    except NewerFormatError:
+        raise
+    except SdpgymError as error:
+        notice(f"{error} Its run is repeated.")
+        return None
+    return record if record.status == "done" and record.job.exact >= job.exact else None
 
 
 def _patience(job: Job) -> float:

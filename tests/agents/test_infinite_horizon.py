@@ -102,7 +102,7 @@ def test_the_quadratic_penalty_is_charged_in_full_and_bracketed():
     env.reset(seed=0)
     seen, _, _, _, info = env.step(problem.encode_action(57.3))
     assert info["costs"] == pytest.approx(
-        {"orders": 125.6, "holding": 0, "backlog": 15.4, "mismatch": 2525}
+        {"ordering": 125.6, "holding": 0, "backlog": 15.4, "mismatch": 2525}
     )
     costs = env.step(problem.encode_action(0))[4]["costs"]
     assert costs["mismatch"] == pytest.approx(100 * ((seen[1] - seen[2]) ** 2 - 5), rel=1e-6)

@@ -145,13 +145,16 @@ def test_one_solve_of_a_child_serves_every_parent():
     Trainer(model, ALONE, Aversion(problem, "mean")).backward(
         [trial], benders(model), lambda: False
     )
-    assert [len(model.pools[problem.number((1, state))][0]) for state in (0, 1)] == [1, 1]
+    assert [model.pools[problem.number((1, state))][0].cuts().counts.sum() for state in (0, 1)] == [
+        1,
+        1,
+    ]
 
 
 def test_selection_keeps_fewer_cuts():
     problem = sdpgym.problem("Hydrothermal", stages=8, outcomes=10)
     some, every = (SDDP(problem, selection=on).learn(iterations=15) for on in (True, False))
-    assert len(some._model.pools[3][0]) < len(every._model.pools[3][0]) / 2
+    assert some._model.pools[3][0].cuts().counts < every._model.pools[3][0].cuts().counts / 2
 
 
 def test_injected_failures_are_survived(monkeypatch):
@@ -276,3 +279,17 @@ def test_agents_say_where_they_do_not_apply():
     ]:
         with refused(cause):
             kind(problem)
+
+
+def test_a_sparse_lattice_need_not_be_feasible_along_edges_that_it_lacks():
+    def build(stage, node):
+        stock = stage.state("stock", initial=0, high=50)
+        if node[0] == 0:
+            stage.cost(stock.outgoing)
+            stage.require(stock.outgoing == node[1] + 2)
+        else:
+            stage.require(stock.incoming >= node[1])
+
+    banded = sum(np.eye(20, 22, k) for k in range(3)) / 3
+    problem = PolicyGraph(build, Graph.markovian([np.full(20, 1 / 20), banded]))
+    assert SDDP(problem).learn(iterations=2).result.value == pytest.approx(11.5)

@@ -4,7 +4,7 @@ import pytest
 import sdpgym
 from graph_support import RandomGraph, reservoir
 from sdpgym import Graph, PolicyGraph
-from sdpgym_agents import SDDP, Extensive, PolicyGraphSDDP
+from sdpgym_agents import SDDP, CEInfSDDP, Extensive, PolicyGraphSDDP
 from sdpgym_agents.risk import Entropic, MeanAVaR
 from support import refused
 
@@ -78,3 +78,18 @@ def test_what_it_refuses():
                 lambda s, _: s.convex_cost(s.variable("x"), function, slope, [1, 2, 3]),  # noqa: B023
                 Graph.linear(1),
             )
+
+
+def test_tangents_that_differ_by_rounding_stay_below_the_function():
+    def build(stage, node):
+        points = np.r_[np.linspace(-3, 3, 31), np.arange(-3, 3, 0.1)]
+        stage.convex_cost(stage.variable("y", low=-3, high=-3), np.square, lambda v: 2 * v, points)
+
+    assert SDDP(PolicyGraph(build, Graph.linear(2))).learn().result.value == pytest.approx(18)
+
+
+def test_a_bound_that_is_not_proven_gives_an_estimate_and_no_bracket():
+    agent = CEInfSDDP(reservoir(Graph.cyclic(1, 0.9)), bound=40_000).learn(iterations=50)
+    assert agent.result.kind == "estimate"
+    with refused("not proven"):
+        agent.bracket()

@@ -5,6 +5,7 @@ import time
 import pytest
 
 import sdpgym
+from sdpgym.agent.training import Run
 from sdpgym_agents import PPO, SDDP, load
 from support import refused
 
@@ -43,7 +44,7 @@ def test_a_learner_resumes_with_its_weights(tmp_path):
     with pytest.raises(OSError):  # noqa: PT011
         learner().learn(steps=640, checkpoint=tmp_path / "c", checkpoint_seconds=0, progress=crash)
     stored = load(tmp_path / "c")
-    resumed = learner().learn(steps=64, checkpoint=tmp_path / "c")
+    (resumed := learner())._resume(Run("min"), tmp_path / "c")
     assert all((resumed._export()[name] == array).all() for name, array in stored._export().items())
     result = learner().learn(steps=192, checkpoint=tmp_path / "c").result
     assert (stored.result.env_steps, result.env_steps, result.iterations) == (64, 192, 3)

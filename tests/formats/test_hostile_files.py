@@ -18,7 +18,7 @@ import sdpgym
 from file_support import farm, saved, store
 from graph_support import reservoir
 from sdpgym.formats import limits
-from sdpgym.formats.tables import write_folder
+from sdpgym.formats.folders import write_folder
 from sdpgym.sweeps.records import read_record
 from sdpgym.sweeps.standings import standings
 from sdpgym_agents import SDDP, load

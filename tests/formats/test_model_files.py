@@ -91,13 +91,19 @@ def test_results_and_cuts_are_valid_under_their_schemas(reference_data, validate
     assert [sum(step["objective"] for step in s) for s in played] == pytest.approx([5, 5, 3.5])
 
 
-def test_a_discount_at_the_root_and_vector_constraints(tmp_path):
+def test_a_discount_at_the_root_a_parameter_and_vector_constraints(tmp_path):
     document = farm()
     document["root"]["successors"]["sow"] = 0.5
     document["nodes"]["reap"]["successors"] = {}
     entry = {"output_index": 2, "scalar_term": {"variable": "has", "coefficient": -1}}
     at_most_one = {"type": "VectorAffineFunction", "constants": [0, 1], "terms": [entry]}
     constraints = document["subproblems"]["buy"]["subproblem"]["constraints"]
+    buy = document["subproblems"]["buy"]["subproblem"]
+    buy["variables"].append({"name": "price"})
+    priced = {"variable_1": "price", "variable_2": "has", "coefficient": -1}
+    quadratic = {"constant": 0, "affine_terms": [], "quadratic_terms": [priced]}
+    buy["objective"]["function"] = {"type": "ScalarQuadraticFunction", **quadratic}
+    constraints.append(bound("price", "Parameter", value=3))
     constraints.append({"function": at_most_one, "set": {"type": "Nonnegatives", "dimension": 2}})
     problem = sdpgym.problem(saved(tmp_path / "m.json", document))
     assert Extensive(problem).learn().result.value == pytest.approx(0.5 * (-3 + 0.9 * 6))
@@ -120,7 +126,7 @@ def test_a_sparse_lattice_shares_its_solves_and_keeps_its_value(tmp_path):
         nodes[f"n{k}"] = {"stage": 2, "state": {"need": k / 3}, "successors": {}}
     saved(tmp_path / "s.problem.json", problem), saved(tmp_path / "s.lattice.json", nodes)
     graph = sdpgym.problem(tmp_path / "s.problem.json")
-    assert len(graph.nodes[1].fork.children) == 25
+    assert len(SDDP(graph)._training.graph.nodes[1].fork.children) == 25
 
     def cost(first):  # every optimum is at a need
         def later(k, bought):

@@ -6,7 +6,8 @@ import openpyxl
 import pytest
 
 import sdpgym
-from sdpgym.formats.tables import read_table, write_folder
+from sdpgym.formats.folders import labelled, write_folder
+from sdpgym.formats.tables import read_table
 from sdpgym_agents import DP
 from support import refused
 
@@ -58,7 +59,13 @@ def test_a_history_as_people_save_it(save, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "content", ["2.5\n14\n", "Sales, 2024\n\nunits\n2,5\n14", "date,sold\nMay,2.5\nJune,14"]
+    "content",
+    [
+        "2.5\n14\n",
+        "Sales, 2024\n\nunits\n2,5\n14",
+        "date,sold\nMay,2.5\nJune,14",
+        "Sales,2024\n# of week,demand\n1,2.5\n# 2,14",
+    ],
 )
 def test_a_history_of_one_column_of_numbers(content, tmp_path):
     (tmp_path / "h.csv").write_text(content)
@@ -125,6 +132,14 @@ def test_a_history_is_the_demand_of_the_discrete_problems(tmp_path):
         (b"north,south\n1,2\n", "needs one column DEMAND"),
         (b"May,3\nJune,4\n", "needs a header row"),
         (b"period,demand\n1,3\n3,4\n", "row 3, column 'period': the period before"),
+        (b"week,sales\n1,40 kg\n2,70 kg\n", "row 2, column 'sales': '40 kg' is not a plain"),
+        (b"demand\n1 200\n950\n", "row 2, column 'demand': '1 200' is not a plain"),
+        (b"demand\nNA\n950\n", "row 2, column 'demand': the value is missing"),
+        (b'week,demand,note\n1,4,"rush\n2,7,\n', "swallowed rows"),
+        (b"demand,week\n4,1\n4,Total\n", "row 3: a row of totals"),
+        (b"week,demand\n1,4\n2,8\n,12\n", "row 4: a row of totals"),
+        (b"week\tdemand\n1\t1.200\n2\t950\n", "row 2, column 'demand': the mark"),
+        (workbook([["demand"], [4], ["=A2*2"], [5]]), "row 3, column 'demand'"),
         (b"demand\n", "lists no demands"),
         (b"\xd0\xcf\x11\xe0", "old or locked Excel"),
         (workbook([["demand"], [1]], "notes"), "has the sheets"),
@@ -140,3 +155,19 @@ def test_what_is_ambiguous_is_placed(content, cause, tmp_path):
 def test_a_square_table_goes_by_its_names(tmp_path):
     (tmp_path / "t.csv").write_text(",north,south\nsouth,3,4\nnorth,1,2\n")
     assert read_table(tmp_path / "t.csv").matrix().values.tolist() == [[1, 2], [3, 4]]
+
+
+def test_regions_go_by_their_names_and_months_by_their_dates(tmp_path):
+    problem, names = sdpgym.problem("Hydrothermal", stages=2), ["SE", "S", "NE", "N", "hub"]
+    sheets = problem.sheets()
+    dated = [
+        [f"{2025 - m // 6}-{m + 1:02}-01", *row[1:]] for m, row in enumerate(sheets["demand"][1:])
+    ]
+    sheets["demand"] = [["", *names[:4]], *sorted(dated)]
+    for table, order in ("exchange", np.argsort(names)), ("exchange_cost", np.arange(5)):
+        own, values = np.array(names)[order], getattr(problem.system, table)[order][:, order]
+        sheets[table] = labelled(own, own, values)
+    write_folder(tmp_path, sheets)
+    assert (
+        sdpgym.problem("Hydrothermal", stages=2, data=tmp_path).fingerprint == problem.fingerprint
+    )

@@ -68,3 +68,22 @@ def test_an_env_names_an_undeclared_part_and_a_class():
         env.step(1)
     with refused("Call the class"):
         sdpgym.make(Shop)
+
+
+def test_the_fingerprint_of_a_subclass_covers_what_it_adds():
+    class Mine(type(sdpgym.problem("SmallInventory"))):
+        def __init__(self, extra):
+            super().__init__()
+            self.extra = extra
+
+    extras = [
+        {(0, 1): 3},
+        {(0, 1): 4},
+        {1},
+        {2},
+        range(3),
+        range(4),
+        sdpgym.Finite(1),
+        sdpgym.Finite(2),
+    ]
+    assert len({Mine(extra).fingerprint for extra in extras * 2}) == len(extras)

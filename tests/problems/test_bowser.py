@@ -93,7 +93,7 @@ def test_the_penalty_varies_fastest_in_the_test_bed():
 @pytest.mark.parametrize("nodes", [1, 2, 30])
 def test_generated_sites_are_seeded_and_connected(nodes):
     a, b, other = (
-        sdpgym.problem("BowserFuel", instance="generated", nodes=nodes, site_seed=seed)
+        sdpgym.problem("BowserFuel", instance="generated", nodes=nodes, instance_seed=seed)
         for seed in (1, 1, 2)
     )
     assert a.site == b.site != other.site

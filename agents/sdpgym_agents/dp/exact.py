@@ -102,9 +102,10 @@ class DP(Agent):
         return dict(zip(map(problem.decode_state, states), actions, strict=True))
 
     def judge(
-        self, period: int, states: Columns, actions: Columns, costs: Array, after: Columns
+        self, step: int, states: Columns, actions: Columns, costs: Array, after: Columns
     ) -> Judged:
         """The exact advantage of each decision, for `sdpgym.regret`."""
+        period = step if self.problem.horizon else 0
         return Judge(self._policy, self._builder, self._gain).decisions(period, states, actions)[0]
 
     def follow(

@@ -25,7 +25,7 @@ class Random(Agent):
         super().__init__(problem, seed=seed)
         self._rng = np.random.default_rng(seed)
 
-    def initial_state(self, episodes: Array) -> tuple[Array, int]:
+    def _first_memory(self, episodes: Array) -> tuple[Array, int]:
         """A stream for each numbered episode, so that scores do not depend on batching."""
         own = streams.seed_key(int(streams.episode_seeds("training", self.seed, 1)[0]))
         return streams.episode_key(np.uint64(own), episodes.astype(np.uint64)), 0

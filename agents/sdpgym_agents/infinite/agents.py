@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NoReturn
 
 import numpy as np
 from pydantic import Field
@@ -22,7 +22,6 @@ from sdpgym_agents.infinite.shapes import mean_discount, not_stationary, unrolle
 from sdpgym_agents.infinite.survey import Reached, StageSolver, Survey, exact_stages
 from sdpgym_agents.sddp.agent import SDDP
 from sdpgym_agents.sddp.bracket import Bracketing, upper_model
-from sdpgym_agents.sddp.floors import derive_floors
 from sdpgym_agents.sddp.interpolant import Interpolant
 from sdpgym_agents.sddp.training import Trainer
 from sdpgym_agents.sddp.workers import ALONE, Workers
@@ -35,16 +34,7 @@ _STEPS_BETWEEN_STARTS = 8  # the first stage changes slowly, and costs as much P
 
 
 class Stationary(SDDP):
-    """What the methods share. An iteration solves all outcomes from one point.
-
-    Args:
-        horizon: The paper's T. By default 1.2 / (1 - discount), and at least 24.
-        epsilon: The width of a saturation cell, as a share of each state's range.
-        tolerance: Stop after whole sweeps, of 200 iterations or more, in which no cut gained
-            enough to move the bound by this fraction. That is no proof; `bracket` gives one.
-
-    The other options are those of `SDDP`.
-    """
+    """What the methods share. An iteration solves all outcomes from one point."""
 
     strength = 20
     _periodic: ClassVar[bool] = False
@@ -130,6 +120,9 @@ class Stationary(SDDP):
         self._exploring = survey, explorer
         return reason
 
+    def _floored(self, trainer: Trainer) -> bool:
+        return True  # one trial point at a time cannot rule it out
+
     def _start(self, survey: Survey) -> Reached:
         bound, first = survey.first()
         self._best = max(self._best, bound)
@@ -137,7 +130,16 @@ class Stationary(SDDP):
 
 
 class InfEDDP(Stationary):
-    """Inf-EDDP: cut at the least saturated next state, and start again every `horizon` steps."""
+    """Inf-EDDP: cut at the least saturated next state, and start again every `horizon` steps.
+
+    Args:
+        horizon: The paper's T. By default 1.2 / (1 - discount), and at least 24.
+        epsilon: The width of a saturation cell, as a share of each state's range.
+        tolerance: Stop after whole sweeps, of 200 iterations or more, in which no cut gained
+            enough to move the bound by this fraction. That is no proof; `bracket` gives one.
+
+    The other options are those of `SDDP`.
+    """
 
     name = "inf-eddp"
     _end = "saturated"
@@ -238,9 +240,6 @@ class EDDP(Stationary):
     def _floors(self) -> list[Array]:
         return super()._floors()[:1] * len(self._training.graph.nodes)
 
-    def _bound_is_proven(self) -> bool:
-        return bool(self._floors()[0] <= derive_floors(self._graph, self._model.backend)[0])
-
     def _explorer(self, survey: Survey, rng: Rng) -> Explorer:
         levels = [self._saturation(int(t < self.horizon - 1)) for t in range(self.horizon)]
         return explorers.staged(survey, levels, rng)
@@ -276,7 +275,7 @@ class HDDP(Stationary):
         self._exploration, self._steps = exploration, (outer, inner)
         super().__init__(problem, **others)
         if self._bracketing is not None:
-            raise SdpgymError("hddp's cuts are no bound, so it has no bracket. Use ce-inf-eddp.")
+            self.bracket()
         from sdpgym_agents.infinite.hierarchy import warm_up  # loads numba
 
         warm_up(graph_of(problem))
@@ -307,6 +306,10 @@ class HDDP(Stationary):
     def _start(self, survey: Survey) -> Reached:
         self._best, first = survey.first()  # the highest of noisy values would be biased
         return first
+
+    def bracket(self, **_: Any) -> NoReturn:
+        """There is none."""
+        raise SdpgymError("hddp's cuts are no bound, so it has no bracket. Use ce-inf-eddp.")
 
     def _kind(self, trainer: Trainer) -> Kind:
         return "estimate"

@@ -18,7 +18,7 @@ def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
     graph = graph_of(problem)
     if reason := not_convex(problem):
         return reason
-    if any(template.program.integer.any() for template in graph.templates):
+    if graph.has_integers:
         return "it takes no integers; use policy-graph"
     if graph.horizon:
         return "it needs an endless horizon with a discount below 1, and this one ends; use sddp"

@@ -13,6 +13,7 @@ from sdpgym.checking import (
     PositiveCount,
     Real,
     Seed,
+    Share,
     checked,
 )
 from sdpgym.envs.batch import action_masks
@@ -50,7 +51,7 @@ class PPO(Learner):
         n_epochs: PositiveCount = 4,
         learning_rate: Positive = 1e-2,
         gamma: Discount | None = None,
-        gae_lambda: Annotated[NonNegative, Field(le=1)] = 0.9,
+        gae_lambda: Share = 0.9,
         clip_range: Positive = 0.2,
         ent_coef: NonNegative = 0.01,
         log_std_init: Real = -1,
@@ -123,7 +124,7 @@ class RecurrentPPO(Learner):
         n_epochs: PositiveCount = 4,
         learning_rate: Positive = 3e-2,
         gamma: Discount | None = None,
-        gae_lambda: Annotated[NonNegative, Field(le=1)] = 0.9,
+        gae_lambda: Share = 0.9,
         ent_coef: NonNegative = 0.01,
         lstm_hidden_size: PositiveCount = 16,
     ) -> None:

@@ -22,7 +22,7 @@ def tuned(init: Init) -> Init:
     """
 
     @functools.wraps(init)
-    def wrapper(self: Any, problem: Any, /, **given: Any) -> None:
+    def wrapper(self: Any, problem: Any, **given: Any) -> None:
         found = _table().get(getattr(problem, "name", ""), {}).get(self.name, {})
         init(self, problem, **found | given)
 

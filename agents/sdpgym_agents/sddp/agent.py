@@ -15,13 +15,14 @@ from sdpgym.agent.training import Kind, Result, Run
 from sdpgym.checking import NonNegative, PositiveCount, Real, Seed, check, checked
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.episodes import Episodes
+from sdpgym.evaluation.episodes import Episodes, scored_seeds
 from sdpgym.evaluation.regret import Judged
 from sdpgym.evaluation.statistics import interval
 from sdpgym.formats.files import PathLike
 from sdpgym.lp.solver import Backend
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.failure import StageError
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
@@ -41,6 +42,7 @@ from sdpgym_agents.sddp.duality import benders
 from sdpgym_agents.sddp.expectation import Valuation
 from sdpgym_agents.sddp.exploration import SampledPaths
 from sdpgym_agents.sddp.floors import derive_floors
+from sdpgym_agents.sddp.lattices import with_common_children
 from sdpgym_agents.sddp.schedule import FIRST_PATHS, GrowingSweeps
 from sdpgym_agents.sddp.simulation import Estimate, Simulation, controlled_costs, simulate
 from sdpgym_agents.sddp.stopping import Rule, Stalling, Standing, Statistical
@@ -149,7 +151,9 @@ class SDDP(Agent):
         self._graph, trained = self._forms(finite)
         self._aversion = self._aversion.on(self._graph)
         self._model = self._approximate(self._graph)
-        self._training = self._model.sharing_cuts(trained)
+        filled = None if self._model.multiple else with_common_children(trained)
+        self._training = self._model.sharing_cuts(filled or trained)
+        self._unfilled = trained if filled else None
 
     def _check_neutral(self) -> None:
         if not self._aversion.neutral:
@@ -169,7 +173,7 @@ class SDDP(Agent):
     @classmethod
     def recommended(cls, problem: Problem) -> bool:
         """With integers it has only Benders cuts, so `policy-graph` is better."""
-        return not any(template.program.integer.any() for template in graph_of(problem).templates)
+        return not graph_of(problem).has_integers
 
     def _act(self, observations: Array) -> Array:
         return act_by_node(self.problem, observations, self._decide_truly)
@@ -185,7 +189,7 @@ class SDDP(Agent):
         amounts = np.zeros((len(options), size))
         for node, rows, there in asked:
             options[rows], outputs, _ = self._decide(node, there)
-            amounts[rows] = outputs[:, len(self._graph.initial) :][:, :size]
+            amounts[rows] = self._graph.amounts(outputs)
         return Decisions(options, np.hstack([here.states, amounts]), 0.0 * options)
 
     def _decide(self, number: int, here: Situations) -> Decisions:
@@ -211,23 +215,33 @@ class SDDP(Agent):
                 reason = self._iterate(run, trainer, workers)
             except KeyboardInterrupt:
                 reason = "interrupt"
+            except StageError:  # perhaps only along an edge of probability 0
+                if self._unfilled is None:
+                    raise
+                self._training, self._unfilled = self._model.sharing_cuts(self._unfilled), None
+                self._result = self._result or self._interim(run)
+                return self._learn(run)
         self._run, self._result = None, self._summary(run, reason, self._kind(trainer))
         if self._bracketing is None or reason == "interrupt":
             return self._result
         found = self.bracket(**self._bracketing)  # a failure here keeps the policy
-        return replace(self._result.noting(str(found)), **found.as_result())
+        return replace(self._result.noting(str(found)), error=found.high - found.low)
 
     def _summary(self, run: Run, reason: str, kind: Kind) -> Result:
         result = run.finish(reason, self._graph.sign * self._best, kind)
         if self.discretisation:
             note = "All these figures are for the discretised model, not the true one."
             result = replace(result.noting(note), kind="estimate")
-        if any(pools[0].adopted for pools in self._model.pools):
+        if self._adopted:
             note = "The value is a bound only if the cuts that were read are valid."
             result = replace(result.noting(note), kind="estimate")
         if self._aversion.neutral:
             return result
         return replace(result.noting("The value is risk-adjusted, not a mean."), risk_adjusted=True)
+
+    @property
+    def _adopted(self) -> bool:
+        return any(pools[0].adopted for pools in self._model.pools)
 
     def _interim(self, run: Run) -> Result | None:
         return self._summary(run, "unfinished", "estimate")
@@ -276,31 +290,40 @@ class SDDP(Agent):
         return [np.where(node.fork.odds.any(axis=(1, 2)), given, 0.0) for node in self._graph.nodes]
 
     def _kind(self, trainer: Trainer) -> Kind:
-        if self._bound is None or not trainer.floored or self._bound_is_proven():
+        if not self._floored(trainer) or self._floors_are_proven():
             return "bound"
         _log.warning(
-            "bound=%g binds: the policy reaches it, and it cannot be proven, so the value may "
-            "be no bound. Loosen it, or leave it out to have one derived.",
+            "bound=%g binds or may do so, and it cannot be proven, so the value may be no "
+            "bound. Loosen it, or leave it out to have one derived.",
             self._bound,
         )
         return "estimate"
 
-    def _bound_is_proven(self) -> bool:
+    def _floored(self, trainer: Trainer) -> bool:
+        """Whether a floor may have shaped the value."""
+        return trainer.floored
+
+    def _floors_are_proven(self) -> bool:
+        if self._bound is None:
+            return True
         try:
             derived = derive_floors(self._graph, self._model.backend)
         except SdpgymError:
             return False
-        return all((a <= b).all() for a, b in zip(self._floors(), derived, strict=True))
+        return all((a <= b).all() for a, b in zip(self._floors(), derived, strict=False))
 
     def estimate(self, episodes: int = 200, seed: int = 0) -> Estimate:
         """The policy's value on test episodes, with the cuts as a control variate.
 
         Each step solves every outcome, so an episode costs about as much as a training path.
+        With a discretisation, it is the value on that finite model.
         """
         self._check_neutral()
         bound, sign = self.result.value or 0.0, self.problem.sign
         with Workers(self._threads) as workers:
-            cost, ci = interval(controlled_costs(self._model, _test_seeds(episodes, seed), workers))
+            cost, ci = interval(
+                controlled_costs(self._model, scored_seeds(episodes, seed), workers)
+            )
         gap = (cost + ci - sign * bound) / abs(bound) if bound else np.inf
         return Estimate(sign * cost, ci, bound, gap)
 
@@ -316,14 +339,22 @@ class SDDP(Agent):
         settings = check_keywords({"points": points, "lipschitz": lipschitz})
         cost = self.problem.sign * (self.result.value or 0.0)
         check_convex(self._graph)
+        if self._adopted or (self.result.kind == "estimate" and not self._floors_are_proven()):
+            raise SdpgymError(
+                "The cuts are not proven to be a bound, since they were read from a file or rest "
+                "on a given one. So there is no bracket."
+            )
         with Workers(self._threads) as workers:
             upper = upper_model(self._model, self._aversion, workers, self.seed, **settings)
         return Bracket.of(self.problem.sign, cost, upper.value)
 
     def simulate(self, episodes: int = 100, seed: int = 0) -> Simulation:
-        """Every variable along the episodes that `sdpgym.evaluate` plays with this seed."""
+        """Every variable along the episodes that `sdpgym.evaluate` plays with this seed.
+
+        With a discretisation, the episodes and nodes are those of that finite model.
+        """
         self.result  # noqa: B018  # raises if untrained
-        return simulate(self._model, _test_seeds(episodes, seed))
+        return simulate(self._model, scored_seeds(episodes, seed))
 
     def water_values(self, node: Any, state: Any) -> Array:
         """What one more unit of each state is worth on leaving a node, for a state or a batch."""
@@ -352,11 +383,14 @@ class SDDP(Agent):
         return self
 
     def judge(
-        self, period: int, states: Columns, actions: Columns, costs: Array, after: Columns
+        self, step: int, states: Columns, actions: Columns, costs: Array, after: Columns
     ) -> Judged:
         """The advantage of each decision under the cuts, for `sdpgym.regret`."""
         if self._graph is not self.problem or not_convex(self._graph):
             raise SdpgymError("Cuts judge only a plain graph, without options or beliefs. Use dp.")
+        if step == 0:  # the result holds the best bound so far, which the cuts may since have left
+            now = Trainer(self._model, ALONE, self._aversion).bound()
+            costs = costs + now - self.problem.sign * (self.result.value or 0.0)
         return judging.judge(self._model, states, actions[0], costs, after)
 
     def plot(self) -> "Figure":
@@ -373,7 +407,3 @@ class SDDP(Agent):
             self.discretisation.restore(arrays)
             self._set_up()
         self._model.restore(arrays)
-
-
-def _test_seeds(episodes: int, seed: int) -> Array:
-    return episode_seeds("test", check("seed", seed, Seed), check("episodes", episodes, Episodes))

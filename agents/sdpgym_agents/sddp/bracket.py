@@ -50,10 +50,6 @@ class Bracket:
         low, high = sorted([sign * lower, sign * max(upper, lower)])
         return cls(low, high, (high - low) / abs(lower) if lower else math.inf if high > low else 0)
 
-    def as_result(self) -> dict[str, Any]:
-        """The fields of a `Result` that it settles."""
-        return {"error": self.high - self.low, "gap": self.gap if self.gap < math.inf else None}
-
     def __str__(self) -> str:
         return f"The optimum lies from {self.low:,.10g} to {self.high:,.10g}."
 
@@ -68,7 +64,7 @@ def check_keywords(given: Bracketing) -> dict[str, Any]:
 
 def check_convex(graph: PolicyGraph) -> None:
     """Refuse a graph whose cost-to-go may lie above its chords."""
-    if not_convex(graph) or any(template.program.integer.any() for template in graph.templates):
+    if not_convex(graph) or graph.has_integers:
         raise SdpgymError(
             "The upper model needs a convex graph: no options, candidate models or integers. "
             "Use estimate for a statistical gap."

@@ -26,5 +26,5 @@ def judge(
         losses[rows] -= model.decide(number, some, model.exact(node)).values
         losses[rows] += expected(node.fork, 0, outgoing[rows].copy(), some.beliefs, value)
         outputs = model.decide(number, some, independent=True).outputs
-        best[rows] = outputs[:, len(graph.initial) :][:, : graph.controls.size]
+        best[rows] = graph.amounts(outputs)
     return Judged(losses, graph.controls.decode(actions), best)

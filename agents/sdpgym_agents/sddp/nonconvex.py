@@ -33,7 +33,7 @@ from sdpgym_agents.sddp.workers import Workers
 CutKind: TypeAlias = Literal["benders", "strengthened", "lagrangian"]
 _ROUNDS = {"strengthened": 1, "lagrangian": 40}
 _CLOSED = 1e-6
-_EPISODES_AT_A_TIME = 25
+_FIRST_EPISODES, _EPISODES_AT_A_TIME = 4, 25
 
 
 class PolicyGraphSDDP(SDDP):
@@ -187,7 +187,9 @@ class PolicyGraphSDDP(SDDP):
         seeds, costs = episode_seeds("tuning", self.seed, self._episodes), np.zeros(0)
         with Workers(self._threads) as workers:
             while len(costs) < len(seeds) and time.perf_counter() < deadline:
-                some = seeds[len(costs) :][:_EPISODES_AT_A_TIME]
+                some = seeds[len(costs) :][
+                    : min(max(len(costs), _FIRST_EPISODES), _EPISODES_AT_A_TIME)
+                ]
                 costs = np.append(costs, controlled_costs(self._model, some, workers))
         (cost, ci), bound = interval(costs), sign * (result.value or 0.0)
         gap = (cost - bound) / (abs(bound) or self._graph.cost_unit)

@@ -28,9 +28,6 @@ class Pool:
         self._best = np.zeros((groups, 0), np.int32)
         self._seen = np.zeros(1, np.int64)
 
-    def __len__(self) -> int:
-        return int(self._counts.sum())
-
     @property
     def points(self) -> Array:
         """The trial points that are remembered, a row for each, the latest first."""

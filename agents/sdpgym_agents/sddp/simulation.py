@@ -58,7 +58,7 @@ def _stage_costs(graph: PolicyGraph, visit: Visit) -> Array:
     return np.asarray(parts.sum(axis=1))
 
 
-def simulate(model: Approximation, seeds: Array, detailed: bool = True) -> Simulation:
+def simulate(model: Approximation, seeds: Array) -> Simulation:
     """Solve the stage programs along the env's episodes of these seeds."""
     graph, count = model.graph, len(seeds)
     steps, scores = graph.criterion.length, np.zeros(count)
@@ -72,13 +72,13 @@ def simulate(model: Approximation, seeds: Array, detailed: bool = True) -> Simul
             outputs = Terms.stack([program.outputs, Terms.diagonal(np.arange(program.columns))])
             return replace(tie_broken(node.template, graph.cost_unit, program), outputs=outputs)
 
-        solver = model.solver(node, "reporting", reporting_all) if detailed else None
+        solver = model.solver(node, "reporting", reporting_all)
         return model.decide(number, here, solver, independent=True)
 
     for visit in walk(graph, decide, count, episode_noise(seeds), graph.stops_at_random, steps):
         nodes[visit.paths, visit.step] = visit.node
         scores[visit.paths] += graph.criterion.weight(visit.step) * _stage_costs(graph, visit)
-        for name, block in _named_values(graph, visit).items() if detailed else ():
+        for name, block in _named_values(graph, visit).items():
             if name not in values:
                 values[name] = np.full((count, steps, *block.shape[1:]), np.nan)
             values[name][visit.paths, visit.step] = block

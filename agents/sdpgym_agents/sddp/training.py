@@ -1,4 +1,4 @@
-"""One iteration of SDDP: a forward pass to find trial points, and a backward pass to cut."""
+"""The backward pass, and the bound."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -8,6 +8,7 @@ import numpy as np
 
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.nodes import Fork
+from sdpgym_agents.graphs import kin_of
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.aversion import Aversion, adjusted
 from sdpgym_agents.sddp.expectation import Ahead, Expectation, Valuation, exactly
@@ -36,9 +37,7 @@ class Trainer:
             node = model.graph.nodes[number]
             order = node.fork.children.argsort()
             for option in np.flatnonzero(node.fork.odds.any(axis=(1, 2))).tolist():
-                kin[node.fork.children[order].tobytes()][number, option] = node.fork.odds[
-                    option, 0, order
-                ]
+                kin[kin_of(node.fork)][number, option] = node.fork.odds[option, 0, order]
         self._kin = {key: ([*edges], np.array([*edges.values()])) for key, edges in kin.items()}
 
     def bound(self, value: Valuation | None = None) -> float:
@@ -68,7 +67,7 @@ class Trainer:
         found = {
             c: self._expectation.child(c, states, trial.beliefs, value) for c in children.tolist()
         }
-        owners, edges = self._kin[children.tobytes()]
+        owners, edges = self._kin[kin_of(nodes[trial.node].fork)]
         cuts: Iterable[Array]
         if not self._aversion.neutral:
             cuts = (

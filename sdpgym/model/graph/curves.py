@@ -17,6 +17,7 @@ class Curve(NamedTuple):
     function: Function
     part: int
     size: int
+    between: Array
 
 
 class Side(NamedTuple):
@@ -33,24 +34,37 @@ class Tangents(NamedTuple):
     height: float
     above: Side
     below: Side
+    between: Array
+    """The function midway between the points, which tells it from another with these tangents."""
 
     @classmethod
     def of(cls, function: Function, slope: Function, points: Array) -> "Tangents":
         """The tangents at the points, once they are seen to lie below the function."""
         points = np.unique(points)
+        if len(points) < 2:
+            raise SdpgymError("A convex cost needs at least two points for tangents.")
+        # Where two tangents differ only by rounding, their crossing would be noise.
+        points = points[np.append(True, np.diff(points) > 1e-7 * np.ptp(points))]
         heights, slopes = _values("function", function, points), _values("slope", slope, points)
         _check_convex(function, points, heights, slopes)
         anchor = float(points[heights.argmin()])
         kept = np.append(True, np.diff(np.maximum.accumulate(slopes)) > 0)
         slopes, levels = slopes[kept], (heights + slopes * (anchor - points))[kept]
-        edges = np.concatenate([[-np.inf], -np.diff(levels) / np.diff(slopes), [np.inf]])
-        edges = np.maximum.accumulate(edges)
+        touching = points[kept] - anchor
+        crossings = (-np.diff(levels) / np.diff(slopes)).clip(touching[:-1], touching[1:])
+        edges = np.concatenate([[-np.inf], crossings, [np.inf]])
         above, below = np.diff(edges.clip(min=0)), np.diff(edges.clip(max=0))
         sides = (
             Side(above[above > 0], slopes[above > 0]),
             Side(below[below > 0], -slopes[below > 0]),
         )
-        return cls(anchor, float(levels.max()), *sides)
+        return cls(
+            anchor,
+            float(levels.max()),
+            sides[0],
+            sides[1],
+            _values("function", function, (points[1:] + points[:-1]) / 2),
+        )
 
 
 def _values(name: str, function: Function, points: Array) -> Array:
@@ -62,14 +76,9 @@ def _values(name: str, function: Function, points: Array) -> Array:
 
 def _check_convex(function: Function, points: Array, heights: Array, slopes: Array) -> None:
     """Each tangent is tried at its neighbours, and close by, where a wrong slope shows."""
-    gaps = np.diff(points) if len(points) > 1 else np.ones(1)
-    before, after = (
-        np.append(gaps[0], gaps)[: len(points)],
-        np.append(gaps, gaps[-1])[: len(points)],
-    )
-    inner = (np.arange(len(points)) > 0, np.arange(len(points)) < len(points) - 1)
+    gaps = np.diff(points)
     for share in 1, 0.5, 1e-3:
-        for step in -share * before * inner[0], share * after * inner[1]:
+        for step in -share * np.append(0, gaps), share * np.append(gaps, 0):
             true = _values("function", function, points + step)
             excess = heights + slopes * step - true
             if (wrong := excess > 1e-9 * (abs(true) + abs(heights) + abs(slopes * step))).any():
@@ -82,7 +91,7 @@ def _check_convex(function: Function, points: Array, heights: Array, slopes: Arr
 def true_costs(curves: tuple[Curve, ...], outputs: Array, parts: int) -> Array:
     """Rows of outputs from the first cost part on, with each curve in place of its tangents."""
     costs, first = outputs[:, :parts].copy(), parts
-    for function, part, size in curves:
+    for function, part, size, _ in curves:
         arguments, charged = outputs[:, first : first + size], outputs[:, first + size]
         values = _values("function", function, arguments.ravel()).reshape(arguments.shape)
         costs[:, part] += values.sum(axis=1) - charged

@@ -249,7 +249,7 @@ class Compiler:
             ).total()
             for part in self.parts
         ]
-        curved = joined([terms for _, _, terms in draft.curves])
+        curved = joined([terms for _, _, terms, _ in draft.curves])
         program = Program(
             objective=Terms.stack(costs).total().simplified(),
             constraints=joined([constraint.terms for constraint in draft.constraints]),
@@ -272,12 +272,18 @@ class Compiler:
         digest = _digest(
             program,
             avoided,
-            [*draft.variables, *draft.options, *draft.recourse, *map(str, magnitudes)],
+            [
+                *draft.variables,
+                *draft.options,
+                *draft.recourse,
+                *(c[3].tobytes().hex() for c in draft.curves),
+                *map(str, magnitudes),
+            ],
         )
         extremes = np.append(0 * typical, np.ones(len(draft.options)))
         curves = tuple(
-            Curve(function, self.parts.index(part or self._part), terms.size - 1)
-            for function, part, terms in draft.curves
+            Curve(function, self.parts.index(part or self._part), terms.size - 1, between)
+            for function, part, terms, between in draft.curves
         )
         later = [draft.variables[name] for name in dict.fromkeys(draft.recourse)]
         recourse = np.hstack([v.terms.symbols.reshape(len(v), -1) for v in later] or [_NO_RECOURSE])

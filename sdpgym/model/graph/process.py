@@ -124,12 +124,16 @@ class PolicyGraph(Problem):
         self.templates = list(dict.fromkeys(node.template for node in nodes))
         self._carriers: dict[Template, Solver] = {}
 
+    @cached_property
+    def numbers(self) -> dict[Hashable, int]:
+        """The position of each node among `nodes`, by its label."""
+        return {node.label: number for number, node in reversed([*enumerate(self.nodes)])}
+
     def number(self, label: Any) -> int:
-        """The position of a node among `nodes`."""
-        labels = [node.label for node in self.nodes]
-        if label not in labels:
-            raise unknown("node", label, map(repr, labels[:20]))
-        return labels.index(label)
+        """The position of a node that can be reached."""
+        if not isinstance(label, Hashable) or label not in self.numbers:
+            raise unknown("node", label, (repr(node.label) for node in self.nodes[:20]))
+        return self.numbers[label]
 
     def encode_action(self, amounts: Any, option: str | None = None) -> Array:
         """The env's action that asks for amounts in the model's units, and for an option."""
@@ -158,6 +162,11 @@ class PolicyGraph(Problem):
         """The size of a typical cost, by which all nodes are scaled alike."""
         costs = [cost for t in self.templates if (cost := typical_cost(t.program))]
         return float(np.sort(costs)[(len(costs) - 1) // 2]) if costs else 1.0
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether any node has an integer variable."""
+        return any(template.program.integer.any() for template in self.templates)
 
     @property
     def integer_states(self) -> Array:
@@ -288,6 +297,10 @@ class PolicyGraph(Problem):
             return after, np.hstack([self.stage_costs(node, outputs), outputs[:, -1:]])
         return after, outputs[:, size + controls.size :]
 
+    def amounts(self, outputs: Array) -> Array:
+        """The action's variables among rows of a node's outputs."""
+        return outputs[:, len(self.initial) :][:, : self.controls.size]
+
     def stage_costs(self, node: Node, outputs: Array) -> Array:
         """The cost parts that the env charges for rows of a node's outputs."""
         first = len(self.initial) + self.controls.size
@@ -368,6 +381,8 @@ class PolicyGraph(Problem):
                 for p in programs
             ],
         }
+        if curves := [curve.between for t in self.templates for curve in t.curves]:
+            facts["curves"] = curves
         if not self.chances.finite:  # a sampler is known by what it makes of fixed numbers
             noise = (np.arange(1, 1 + 4 * self.draws) * 0.618034 % 1).reshape(self.draws, 4)
             here, facts["sampled"] = self.chances.begin(noise), []

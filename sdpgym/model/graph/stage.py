@@ -75,8 +75,8 @@ class Draft:
     integer: list[bool] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
     costs: dict[str | None, list[Terms]] = field(default_factory=dict)
-    curves: list[tuple[Function, str | None, Terms]] = field(default_factory=list)
-    """Each convex cost's function and part, and its arguments followed by its tangents' cost."""
+    curves: list[tuple[Function, str | None, Terms, Array]] = field(default_factory=list)
+    """Each convex cost's function and part, its outputs, and its `Tangents.between`."""
     recourse: list[str] = field(default_factory=list)
     avoided: list[Terms] = field(default_factory=list)
     actions: list[str] = field(default_factory=list)
@@ -260,8 +260,7 @@ class Stage:
         """
         check_function("function", function, "values")
         check_function("slope", slope, "values")
-        if not (places := numbers("The points of a convex cost", points)).size:
-            raise SdpgymError("A convex cost needs at least one point for a tangent.")
+        places = numbers("The points of a convex cost", points)
         tangents, terms = Tangents.of(function, slope, places), Expression.of(amount).terms
         name = f"convex cost {len(self._draft.curves)}"
         above, below = (
@@ -272,7 +271,9 @@ class Stage:
         self.require(Expression(terms, (terms.size,)) == tangents.anchor + moved)
         charged = above @ tangents.above.prices + below @ tangents.below.prices + tangents.height
         self.cost(charged, part)
-        self._draft.curves.append((function, part, Terms.stack([terms, charged.terms.total()])))
+        self._draft.curves.append(
+            (function, part, Terms.stack([terms, charged.terms.total()]), tangents.between)
+        )
 
     def recourse(self, *variables: Expression) -> None:
         """Name the second stage of a stage that is itself a two-stage program.

@@ -46,14 +46,14 @@ class Bowser(DynamicProgram):
         nodes: Nodes | None = None,
         assets: Annotated[PositiveCount, Field(le=1000)] | None = None,
         periods: Annotated[PositiveCount, Field(le=10_000)] | None = None,
-        site_seed: Seed | None = None,
+        instance_seed: Seed | None = None,
     ) -> None:
-        shape = _given(nodes=nodes, assets=assets, periods=periods, seed=site_seed)
+        shape = _given(nodes=nodes, assets=assets, periods=periods, seed=instance_seed)
         if instance == GENERATED:
             site = generate_site(**shape)
         elif shape:
             raise SdpgymError(
-                f"nodes, assets, periods and site_seed need instance={GENERATED}, a random site."
+                f"nodes, assets, periods and instance_seed need instance={GENERATED}."
             )
         else:
             site = find_site(self._usual_instance if instance is None else instance)
@@ -167,7 +167,7 @@ class BowserFuel(Bowser):
     End: Terminated after the instance's periods.
     Parameters: `instance` is "tiny", "small" (the default), "medium", "large", "example", a
         test-bed number from 0 to 107, the path of a JSON file, or "generated", which `nodes`,
-        `assets`, `periods` and `site_seed` shape. The others override the instance's figures.
+        `assets`, `periods` and `instance_seed` shape. The others override the instance's figures.
     Source: Rossi et al. (2019), with the instances as jsdp states them.
     """
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from sdpgym.checking import Discount, NonNegative, PositiveCount, checked
+from sdpgym.checking import Discount, NonNegative, PositiveCount, Share, checked
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import Sheet
+from sdpgym.formats.folders import Sheet
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -17,7 +17,6 @@ from sdpgym.problems.hydrothermal.planning import operate
 from sdpgym.problems.hydrothermal.system import MONTHS, brazil, brazil_process
 
 Stages = Annotated[PositiveCount, Field(le=12_000)]
-Share = Annotated[NonNegative, Field(le=1)]
 
 
 class HydrothermalAR(PolicyGraph):

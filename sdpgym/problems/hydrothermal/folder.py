@@ -5,8 +5,9 @@ import logging
 import numpy as np
 
 from sdpgym.errors import SdpgymError
+from sdpgym.formats.folders import Folder, Sheet, labelled
 from sdpgym.formats.grids import NUMBER
-from sdpgym.formats.tables import Folder, Sheet, Table, labelled
+from sdpgym.formats.tables import Table
 from sdpgym.model.columns import Array
 from sdpgym.model.processes import PeriodicVAR
 from sdpgym.problems.hydrothermal.system import MONTHS, System
@@ -34,6 +35,10 @@ def read_system(path: str) -> System:
     )
     regions = max(len(demand.matrix().headings), 1)
     nodes = max(len(exchange.matrix().headings), regions)
+    names = demand.matrix().headings
+    names += sorted(
+        set(exchange.matrix().headings) - set(names), key=lambda name: (len(name), name)
+    )
     monthly = _matrix(demand, MONTHS, regions)
     if hydro.find(f"storedenergy_{regions}"):
         raise SdpgymError(
@@ -48,8 +53,8 @@ def read_system(path: str) -> System:
         demand=monthly,
         deficit=np.column_stack([deficit.column("obj"), deficit.column("depth")]),
         thermal=[_fleet(folder[f"thermal_{region}"]) for region in range(regions)],
-        exchange=_matrix(exchange, nodes, nodes),
-        exchange_cost=_matrix(folder["exchange_cost"], nodes, nodes),
+        exchange=_between(exchange, names, nodes),
+        exchange_cost=_between(folder["exchange_cost"], names, nodes),
         inflows=record[~np.isnan(record).any(axis=(1, 2))].transpose(1, 0, 2),
         record=record.reshape(-1, regions),
     )
@@ -96,6 +101,17 @@ def _matrix(table: Table, rows: int, columns: int, signed: bool = False) -> Arra
             f"it needs {rows} and {columns}, below a header and beside a column of labels."
         )
     return values
+
+
+def _between(table: Table, names: list[str], nodes: int) -> Array:
+    """A table from node to node, in the order of `names` if it goes by them."""
+    values, (labels, headings, _) = _matrix(table, nodes, nodes), table.matrix()
+    if sorted(headings) != sorted(names):
+        return values
+    order = [*map(headings.index, names)]
+    if labels != headings and order != sorted(order):
+        raise SdpgymError(f"{table.path} must name its rows as it does its columns.")
+    return np.asarray(values[order][:, order])
 
 
 def _by_region(table: Table, quantity: str, heading: str, regions: int) -> Array:

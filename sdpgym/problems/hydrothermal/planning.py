@@ -9,7 +9,7 @@ from pydantic import Field
 from sdpgym.checking import Discount, NonNegative, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import Sheet
+from sdpgym.formats.folders import Sheet
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -32,7 +32,7 @@ class Hydrothermal(PolicyGraph):
     Reward: Minus the parts `thermal`, `deficit`, `exchange` and `spill`.
     End: Terminated after `stages` months, counted from January. The score is discounted.
     Parameters: The built-in system has each thermal fleet merged into at most 10 price blocks.
-        Each month draws from `outcomes` inflows, sampled once with `sample_seed` from a lognormal
+        Each month draws from `outcomes` inflows, sampled once with `instance_seed` from a lognormal
         fit to the record. `data` names a folder with a whole system, whose recorded years are
         the outcomes. `preset="msppy"` is the MSPPy paper's table 12: no discount, no spill or
         exchange cost, its first inflow, and each later inflow drawn from the month before.
@@ -47,18 +47,18 @@ class Hydrothermal(PolicyGraph):
         discount: Discount = 0.9906,
         spill_cost: NonNegative = 0.001,
         outcomes: Annotated[PositiveCount, Field(le=100_000)] = 100,
-        sample_seed: Seed = 0,
+        instance_seed: Seed = 0,
         data: str | None = None,
         preset: Literal["msppy"] | None = None,
     ) -> None:
         given = self.parameters.keys()
-        if data is not None and given & {"outcomes", "sample_seed"}:
+        if data is not None and given & {"outcomes", "instance_seed"}:
             raise SdpgymError(
-                "With data, the years are the outcomes. Leave out outcomes and sample_seed."
+                "With data, the years are the outcomes. Leave out outcomes and instance_seed."
             )
         if preset and given & {"discount", "spill_cost"}:
             raise SdpgymError("preset=msppy has no discount and no spill_cost. Leave those out.")
-        system = brazil(outcomes, sample_seed) if data is None else read_system(data)
+        system = brazil(outcomes, instance_seed) if data is None else read_system(data)
         self.arguments, self._as_given = {**self.arguments, "data": absolute(data)}, system
         if preset:
             system, discount, spill_cost = _as_in_msppy(system), 1.0, 0.0

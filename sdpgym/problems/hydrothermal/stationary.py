@@ -9,7 +9,7 @@ from pydantic import Field
 from sdpgym.checking import Discount, NonNegative, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
-from sdpgym.formats.tables import Sheet
+from sdpgym.formats.folders import Sheet
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
@@ -36,7 +36,7 @@ class HydrothermalStationary(PolicyGraph):
     Action: As in Hydrothermal.
     Reward: As in Hydrothermal.
     End: Truncated once the discount leaves 1e-6.
-    Parameters: The `outcomes` inflows are sampled once with `sample_seed`. With `data`, the fit
+    Parameters: The `outcomes` inflows are sampled once with `instance_seed`. With `data`, the fit
         is to that folder's record.
     Source: Ju and Lan, "Dual dynamic programming for stochastic programs over an infinite
         horizon", section 5.4, on the system of Hydrothermal.
@@ -50,18 +50,18 @@ class HydrothermalStationary(PolicyGraph):
         periodic: bool = False,
         spill_cost: NonNegative = 0.001,
         outcomes: Annotated[PositiveCount, Field(le=100_000)] = 50,
-        sample_seed: Seed = 0,
+        instance_seed: Seed = 0,
         data: str | None = None,
     ) -> None:
-        system = brazil(outcomes, sample_seed) if data is None else read_system(data)
+        system = brazil(outcomes, instance_seed) if data is None else read_system(data)
         self.arguments, self._as_given = {**self.arguments, "data": absolute(data)}, system
         if data is not None:
             record = system.inflows if periodic else system.inflows.mean(axis=0, keepdims=True)
-            inflows = sample_lognormal(*_fit(data, record), outcomes, sample_seed)
+            inflows = sample_lognormal(*_fit(data, record), outcomes, instance_seed)
         elif periodic:
             inflows = system.inflows
         else:
-            inflows = sample_lognormal(*brazil_yearly_fit(), outcomes, sample_seed)
+            inflows = sample_lognormal(*brazil_yearly_fit(), outcomes, instance_seed)
         demand = system.demand if periodic else system.demand.mean(axis=0, keepdims=True)
         self.system = system = replace(system, inflows=inflows, demand=demand)
         months = MONTHS if periodic else 1

@@ -1,5 +1,6 @@
 """From names to problems and agents. Only a name that a user typed may import code."""
 
+import hashlib
 import importlib
 import sys
 from collections.abc import Callable, Mapping
@@ -41,7 +42,20 @@ def find_agent(name: str) -> type[Agent] | Callable[..., Any]:
         raise SdpgymError(
             f"{name} must be an Agent class, or a function from a problem to a policy."
         )
+    if as_class(found):
+        try:
+            signature(found).bind(None, seed=0)
+        except TypeError:
+            raise SdpgymError(f"The constructor of {name} must take (problem, *, seed).") from None
     return found  # type: ignore[no-any-return]
+
+
+def code_digest(name: str) -> str:
+    """A digest of the source of an agent's module, if that is the user's and has been found."""
+    source = (
+        getattr(sys.modules.get(name.partition(":")[0]), "__file__", None) if ":" in name else None
+    )
+    return hashlib.sha256(Path(source).read_bytes()).hexdigest()[:8] if source else ""
 
 
 def as_class(found: object) -> type[Agent] | None:
@@ -58,9 +72,9 @@ def _import(name: str) -> Any:
     try:
         module = importlib.import_module(module_name)
     except ModuleNotFoundError as error:
-        raise SdpgymError(
-            f"Cannot import {module_name}: {error}. Run from its folder, and leave off any .py."
-        ) from None
+        own = error.name in (module_name, module_name.partition(".")[0])
+        advice = "Run from its folder, and leave off any .py" if own else "Install that"
+        raise SdpgymError(f"Cannot import {module_name}: {error}. {advice}.") from None
     if not hasattr(module, attribute):
         raise unknown(f"name in {module_name}:", attribute, [n for n in dir(module) if n[0] != "_"])
     return getattr(module, attribute)
