@@ -1,16 +1,19 @@
 PYTHON ?= python3
-# Passed to pip before anything else. Set it to choose a build, such as one for the CPU alone.
+# Passed to pip before the extras. Set it to choose a build, such as one for the CPU alone.
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --no-compile
 # Each process would otherwise compile torch's source anew.
 unexport PYTHONDONTWRITEBYTECODE
+# So that the solver compiles while the extras install.
+MAKEFLAGS += --jobs=2
 
-.PHONY: bench test lint format install
+.PHONY: bench test lint format install compiled
 
-bench: install
+bench: install compiled
 	$(BIN)/sdpgym bench --suite quick
 
-test: lint
+test: lint compiled
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: install
@@ -25,9 +28,17 @@ format: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml
+# Once, and not in each process that needs it. HDDP uses every compiled part of the solver.
+compiled: .venv/based
+	PYTHONPATH=.:agents $(BIN)/python -c "import sdpgym, sdpgym_agents; sdpgym_agents.HDDP(sdpgym.problem('Assembly'))"
+
+.venv/based: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv, which takes a few minutes the first time"
-	$(BIN)/pip install --quiet --no-compile $(TORCH)
-	$(BIN)/pip install --quiet --no-compile --editable ".[rl,cluster,minari,dev]"
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/installed: .venv/based
+	$(INSTALL) $(TORCH)
+	$(INSTALL) --editable ".[rl,cluster,minari,dev]"
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -7,6 +8,7 @@ import pytest
 
 for variable in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":  # the workers already fill the cores
     os.environ.setdefault(variable, "1")
+gc.set_threshold(50_000)  # with torch and numba loaded, each full collection is slow
 
 
 @pytest.fixture(scope="session")

@@ -96,9 +96,10 @@ def test_a_plug_in_is_found_solved_stored_and_loaded(tmp_path):
     points = "[sdpgym.agents]\nbest-constant = own_agent:BestConstant\n"
     (tmp_path / "mine-1.dist-info/entry_points.txt").write_text(points)
     shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
-    python(
-        *["-m", "sdpgym", "solve", "SmallInventory", "--agent", "best-constant", "--save", "p"],
-        cwd=tmp_path,
-    )
-    out = python(*["-m", "sdpgym", "evaluate", "SmallInventory", "--load", "p"], cwd=tmp_path)
-    assert out.startswith("SmallInventory, best-constant: mean cost")
+    code = """
+from sdpgym.cli import app
+app("solve SmallInventory --agent best-constant --save p".split(), standalone_mode=False)
+app("evaluate SmallInventory --load p".split(), standalone_mode=False)
+"""
+    out = python("-c", code, cwd=tmp_path)
+    assert "SmallInventory, best-constant: mean cost" in out

@@ -46,7 +46,7 @@ def test_a_users_module(run):
 
 def test_bench(run, tmp_path):
     line = "bench SmallInventory BowserFuel --agents random,base-stock --seeds 2 --episodes 50"
-    rows = run(f"{line} --out results --json")
+    rows = run(f"{line} --out results --workers 1 --json")
     assert [(row["problem"], row["agent"]) for row in rows] == [
         ("SmallInventory", "base-stock"),
         ("SmallInventory", "random"),
@@ -60,10 +60,10 @@ def test_bench(run, tmp_path):
 
 
 def test_bench_goes_on_without_an_optimum(run):
-    site = "BowserFuel --set instance=generated --set assets=20 --episodes 5"
-    (row,) = run(f"bench {site} --agents greedy-dispatch --json")
+    site = "BowserFuel --set instance=generated --set assets=20 --episodes 5 --workers 1"
+    row, refused = run(f"bench {site} --agents greedy-dispatch,dp --json")
     assert row["gap"] is row["reference"] is None
-    assert "too large for dp" in run(f"bench {site} --agents dp", 2)
+    assert (refused["status"], "too large for dp" in refused["message"]) == ("too large", True)
 
 
 def test_a_model_file_from_start_to_leaderboard(run, tmp_path):

@@ -8,6 +8,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import SyncVectorEnv
 
+import sdpgym
 from sdpgym.problems import CATALOGUE
 from support import refused
 
@@ -63,7 +64,7 @@ def test_steps_keep_the_contract(name):
 def test_the_vector_env_matches_single_envs_across_episode_ends(name):
     keywords = {"max_episode_steps": 7}
     native = make_vec(name, 3, **keywords)
-    singles = SyncVectorEnv([lambda: make(name, **keywords)] * 3)
+    singles = SyncVectorEnv([lambda: sdpgym.make(native.problem, **keywords)] * 3)
     assert type(native).__name__ == "ProblemVectorEnv"
     assert native.metadata["autoreset_mode"] == singles.metadata["autoreset_mode"]
     assert native.action_space == singles.action_space
@@ -88,15 +89,18 @@ def test_the_vector_env_matches_single_envs_across_episode_ends(name):
 
 
 def test_rendering_follows_the_episode(name):
+    problem = make(name).unwrapped.problem
     for mode in "ansi", "rgb_array":
-        env = make(name, render_mode=mode)
-        envs = make_vec(name, 1, render_mode=mode)
+        env, envs = (
+            sdpgym.make(problem, render_mode=mode),
+            sdpgym.make_vec(problem, 1, render_mode=mode),
+        )
         env.action_space.seed(0)
         env.reset(seed=0), envs.reset(seed=0)
         before, action = env.render(), env.action_space.sample()
         env.step(action), envs.step(np.array([action]))
-        assert not np.array_equal(before, env.render())
-        assert np.array_equal(env.render(), envs.render()[0])
+        assert not np.array_equal(before, after := env.render())
+        assert np.array_equal(after, envs.render()[0])
 
 
 def test_a_pickled_env_plays_on(name):

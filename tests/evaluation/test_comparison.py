@@ -4,6 +4,7 @@ from scipy import stats
 
 import sdpgym
 from sdpgym.envs.streams import episode_seeds
+from sdpgym.evaluation.comparison import Comparison, Trial
 from sdpgym.evaluation.episodes import Evaluation, play
 from sdpgym.evaluation.statistics import interval
 from sdpgym_agents import DP, Myopic, Random
@@ -100,3 +101,13 @@ def test_spread_quantiles_and_cvar_on_paper(sense, worst):
     assert (score.cvar(0.25), score.cvar(1)) == pytest.approx((worst, 4.5))
     with refused("tail"):
         score.cvar(0)
+
+
+def test_a_row_that_always_loses_is_no_tie_however_wide_its_interval():
+    def trial(scores):
+        return [Trial(Evaluation("min", np.array(scores), np.arange(8), {}, 8, 0), None, None)]
+
+    scores = {"best": [0.0] * 8, "wild": [1.0] * 7 + [1e9], "even": [1.0, -1] * 3 + [1, 0]}
+    rows = Comparison("min", "", {name: trial(own) for name, own in scores.items()}, None).rows
+    assert [(row.agent, row.tied) for row in rows] == [("best", 1), ("even", 1), ("wild", 0)]
+    assert rows[2].behind < rows[2].behind_ci

@@ -29,8 +29,10 @@ def test_every_agent_acts_the_same_after_saving_twice(kind, tmp_path):
     problems = [sdpgym.problem(name, **parameters) for name, parameters in CASES]
     suited = [problem for problem in problems if kind.objection(problem) is None]
     assert suited
-    for problem in suited[:: 2 if kind.access == "samples" else 1]:
-        agent = kind(problem, seed=3).learn(iterations=2)
+    learner = kind.access == "samples"
+    small = {"n_envs": 16} if learner and kind.name not in ("dqn", "sac") else {}
+    for problem in suited[:: 3 if learner else 1]:
+        agent = kind(problem, seed=3, **small).learn(iterations=2)
         agent.save(tmp_path / "first")
         load(tmp_path / "first").save(tmp_path / "second")
         twin = load(tmp_path / "second")

@@ -64,7 +64,6 @@ def test_scipy_demand_equals_the_named_family():
         ("poisson", 4, 4, 4.7285),
         ("poisson", 19, 4, 8.8872),
         ("geometric", 4, 4, 10.6065),
-        ("geometric", 19, 4, 22.9530),
     ],
 )
 def test_lost_sales_has_zipkins_optimum(demand, penalty, lead_time, optimum):

@@ -77,6 +77,7 @@ def test_the_page_in_a_browser(folder, tmp_path):
         filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
     )
     if not browser:
+        assert not os.environ.get("SDPGYM_REQUIRE_BROWSER"), "Chromium is not on the PATH"
         pytest.skip("Chromium is not on the PATH")
     page = (folder / "report.html").read_text()
     assert not re.search(r'(src|href)="(?!data:)', page)

@@ -47,6 +47,7 @@ LINE = "bench SmallInventory --agents mine:waits,base-stock --seeds 2 --iteratio
 
 @pytest.fixture(autouse=True)
 def mine(tmp_path):
+    sys.modules.pop("mine", None)
     (tmp_path / "mine.py").write_text(AGENTS)
 
 
@@ -154,3 +155,12 @@ def test_the_suites_are_what_their_versions_fix():
     assert {job.seed for job in jobs} == set(range(5))
     learners = {kind.name for kind in agent_classes() if kind.access == "samples"}
     assert learners <= {job.agent for job in jobs}
+
+
+def test_an_edited_agent_is_a_new_job(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    one = Suite("", (Entry("SmallInventory"),), 1)
+    before = [job.key for job in plan(one, ["mine:fixed"], False)]
+    (tmp_path / "mine.py").write_text(AGENTS + "# changed")
+    after = [job.key for job in plan(one, ["mine:fixed"], False)]
+    assert [a == b for a, b in zip(before, after, strict=True)] == [True, False]
