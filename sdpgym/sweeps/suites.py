@@ -57,16 +57,21 @@ class Suite:
     """Whether every agent that applies runs, and not only those recommended for the problem."""
 
 
+# A round of their search can take a million steps, so a learner's budget would not tune them.
+_RULES = ("s-S", "base-stock", "capped-base-stock", "constant-order")
+
+
 def _core(problem: str, episodes: int, steps: int, **parameters: Any) -> Entry:
     own = {"sddp": Budget(iterations=50), "policy-graph": Budget(iterations=30)}
-    own["perfect-information"] = Budget(iterations=10)
+    own |= {"perfect-information": Budget(iterations=10)} | dict.fromkeys(_RULES, Budget())
     return Entry(
         problem, parameters, episodes, Budget(steps=steps), own, exact=problem != "Hydrothermal"
     )
 
 
 def _full(problem: str, episodes: int = 1000, **parameters: Any) -> Entry:
-    return Entry(problem, parameters, episodes, Budget(seconds=600, steps=1_000_000))
+    own = dict.fromkeys(_RULES, Budget(seconds=600))
+    return Entry(problem, parameters, episodes, Budget(seconds=600, steps=1_000_000), own)
 
 
 _SMALL: dict[str, Any] = {"instance": "small"}

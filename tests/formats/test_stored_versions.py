@@ -16,8 +16,8 @@ SCORES = json.loads((STORED / "scores.json").read_text())
 
 @pytest.mark.parametrize("name", SCORES)
 def test_a_stored_policy_plays_as_it_did_and_trains_on(name):
-    agent = load(STORED / name)
-    assert sdpgym.evaluate(agent.problem, agent, 10).mean == pytest.approx(SCORES[name], rel=1e-6)
+    agent = load(STORED / name)  # a network in float32 rounds differently on other processors
+    assert sdpgym.evaluate(agent.problem, agent, 10).mean == pytest.approx(SCORES[name], rel=1e-4)
     assert agent.learn(iterations=1).result.seconds > 0
 
 

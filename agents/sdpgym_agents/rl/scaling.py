@@ -6,11 +6,15 @@ from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
 
 CLIP = 10.0
+_SUREST = 1e-4
 _MOST_CATEGORIES = 128
 
 
 class Scaler:
-    """Standardises each feature, and adds a one-hot code for each categorical one."""
+    """Standardises each feature, and adds a one-hot code for each categorical one.
+
+    One that runs from 0 to 1 is also given as log odds, since beliefs differ most near the ends.
+    """
 
     def __init__(self, problem: Problem) -> None:
         features = problem.features
@@ -22,7 +26,12 @@ class Scaler:
         ]
         self._sources = np.array([index for index, _ in labels], np.intp)
         self._labels = np.array([label for _, label in labels], np.float32)
-        self.size = len(features) + len(labels)
+        self._shares = [
+            index
+            for index, f in enumerate(features)
+            if (f.low, f.high, f.categorical) == (0, 1, False)
+        ]
+        self.size = len(features) + len(labels) + len(self._shares)
         self.count = 0.0
         self.mean = np.zeros(len(features))
         self.variance = np.ones(len(features))
@@ -40,7 +49,10 @@ class Scaler:
         """The network's input for each row."""
         standard = ((observations - self.mean) / np.sqrt(self.variance + 1e-8)).clip(-CLIP, CLIP)
         codes = observations[:, self._sources] == self._labels
-        return np.concatenate([standard, codes], axis=1, dtype=np.float32)
+        shares = observations[:, self._shares].clip(_SUREST, 1 - _SUREST)
+        return np.concatenate(
+            [standard, codes, np.log(shares / (1 - shares)) / 2], axis=1, dtype=np.float32
+        )
 
     def export(self) -> dict[str, Array]:
         """The statistics as arrays."""
