@@ -36,9 +36,11 @@ def _draw(problem: Problem, frames: Sequence[Frame], figure: Figure) -> None:
     frames = frames[-_RECENT:]
     steps = np.array([frame.elapsed for frame in frames])
     above, below = figure.subplots(2, sharex=True)
-    figure.subplots_adjust(left=0.12, right=0.76, top=0.9)
-    shown = [(k, f.name) for k, f in enumerate(problem.features) if f.name != "period"]
-    for index, name in shown[:_MOST_LINES]:
+    figure.subplots_adjust(left=0.12, right=0.73, top=0.9)
+    shown = [
+        (k, f.name) for k, f in enumerate(problem.features) if f.name not in ("period", "node")
+    ]
+    for index, name in shown[:_MOST_LINES] or [(0, problem.features[0].name)]:
         above.plot(steps, [frame.observation[index] for frame in frames], ".-", label=name)
     rising, falling = np.zeros((2, len(frames)))
     for name in problem.parts[:_MOST_LINES]:
@@ -47,6 +49,7 @@ def _draw(problem: Problem, frames: Sequence[Frame], figure: Figure) -> None:
         rising, falling = rising + paid.clip(min=0), falling + paid.clip(max=0)
     for axes, label in (above, "observed"), (below, "cost"):
         axes.set_ylabel(label)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 3))
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     end = max(steps[-1], steps[0] + min(problem.criterion.length, _LEAST_SHOWN))
     below.set(xlabel="step", xlim=(steps[0] - 0.2, end + 0.2))

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 _VAST = 1e4
 TIE = "="
-KEY = f"{TIE} the best, or not told from it by a paired test. Intervals are 95%."
+KEY = f"A tie ({TIE}) is the best, or not told from it by a paired test. Intervals are 95%."
 
 
 class Cell(NamedTuple):

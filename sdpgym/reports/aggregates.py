@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from sdpgym.evaluation.comparison import Comparison
+from sdpgym.evaluation.rows import Row
 from sdpgym.model.columns import Array
 from sdpgym.sweeps.standings import Standing
 
@@ -41,17 +43,25 @@ def aggregates(standings: Iterable[Standing]) -> list[Aggregate]:
             key=lambda row: (bool(jobs[row.agent].suite), row.seeds, row.episodes, row.seconds or 0)
         )
         for row in ranked:
-            reference, agent = row.reference or 0.0, jobs[row.agent].agent
-            excess = standing.comparison.sign * (standing.comparison.scores(row.agent) - reference)
-            gaps.setdefault(agent, {})[row.problem], access[agent] = (
-                excess / abs(reference),
-                row.access,
-            )
+            agent = jobs[row.agent].agent
+            gaps.setdefault(agent, {})[row.problem] = _gaps(standing.comparison, row)
+            access[agent] = row.access
     found = [
         Aggregate(agent, access[agent], [*own], *summarise([*own.values()]))
         for agent, own in gaps.items()
     ]
     return sorted(found, key=lambda one: (-len(one.problems), one.problems, one.iqm[0]))
+
+
+def _gaps(comparison: Comparison, row: Row) -> Array:
+    """Shape (seeds, episodes). Where an optimal policy played, its luck is taken out of each."""
+    scores, reference = comparison.scores(row.agent), row.reference or 0.0
+    baseline: Array | float = reference
+    for first, *_ in comparison.trials.values():
+        optimal = first.result and first.result.kind == "optimum"
+        if optimal and len(first.evaluation.scores) >= scores.shape[1]:
+            baseline = first.evaluation.scores[: scores.shape[1]]
+    return np.asarray(comparison.sign * (scores - baseline) / abs(reference))
 
 
 def summarise(tables: Sequence[Array], resamples: int = _RESAMPLES) -> tuple[Array, Array]:

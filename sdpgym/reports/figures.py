@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from sdpgym.evaluation.tables import printable
 from sdpgym.reports.aggregates import THRESHOLDS, Aggregate
@@ -55,10 +56,15 @@ def _figures(
             "Gap against training time. Squares had the model, circles samples.",
             figure,
         )
-    if curved := [s for s in standings if any(r.curve for own in s.records.values() for r in own)]:
+    if curved := [
+        s for s in standings if any(r.curve[1:] for own in s.records.values() for r in own)
+    ]:
         for unit in "steps", "seconds":
             figure = _panels(curved, colours, lambda a, s, c, u=unit: _curves(a, s, c, u))
-            caption = f"Learning curves against {unit}: the mean and the range of the seeds."
+            caption = (
+                f"Learning curves against {unit}: the mean and the range of the seeds. Where there "
+                "is no exact gap, a point is of a few hundred episodes."
+            )
             yield f"curves-{unit}", caption, figure
     if summaries:
         caption = "Performance profiles, with 95% bands. Dashed agents had the model."
@@ -94,13 +100,14 @@ def _gap_axis(axes: Axes, standing: Standing, handles: dict[str, Any]) -> None:
     assert reference is not None
     handles["optimum or bound"] = axes.axhline(0, color="black", linewidth=1)
     axes.set_yscale("symlog", linthresh=1, linscale=0.7)
+    axes.set_ylim(1.5 * min(axes.dataLim.y0, 0) - 0.2, 2 * max(axes.dataLim.y1, 1))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylabel(f"% from the {reference.kind}")
 
 
 def _log_axis(axes: Axes, label: str) -> None:
     axes.set(xscale="log", xlabel=label)
-    axes.xaxis.set_major_formatter("{x:,.10g}")
+    axes.xaxis.set_major_formatter(EngFormatter(sep="") if "steps" in label else "{x:,.10g}")
     axes.xaxis.set_minor_formatter("")
 
 
@@ -132,7 +139,7 @@ def _curves(axes: Axes, standing: Standing, colours: dict[str, Any], unit: str) 
         curves = [
             np.array([[max(getattr(m, unit), 1e-3), m.score] for m in r.curve]).T
             for r in records
-            if r.curve
+            if len(r.curve) > 1
         ]
         if not curves:
             continue
@@ -163,7 +170,8 @@ def _profiles(summaries: Sequence[Aggregate], colours: dict[str, Any]) -> Figure
         axes.fill_between(100 * THRESHOLDS, low, high, color=colour, alpha=0.08, linewidth=0)
     _log_axis(axes, "gap %")
     axes.set(
-        ylabel="share of runs within that gap", title="Over each agent's own (number of) problems"
+        ylabel="share of runs within that gap",
+        title="Each agent on its own problems, counted in brackets",
     )
     axes.grid(alpha=0.3)
     _legend(figure, handles, 5)

@@ -12,8 +12,9 @@ from scipy import stats
 
 from sdpgym.agent.training import Result
 from sdpgym.cli import main
-from sdpgym.reports.aggregates import THRESHOLDS, interquartile_mean, summarise
+from sdpgym.reports.aggregates import THRESHOLDS, aggregates, interquartile_mean, summarise
 from sdpgym.sweeps.records import Job, Mark, Record, write_record
+from sdpgym.sweeps.standings import standings
 from sdpgym.sweeps.suites import Budget
 
 NAME = '=<img src=x onerror="document.title=1">|$\\frac_&'
@@ -130,3 +131,10 @@ def test_the_aggregate_covers_seeds_as_well_as_episodes(of_seeds, of_episodes):
         _, low, high = summarise(tables, 100)[0]
         covered.append(low <= 0 <= high)
     assert 0.87 <= np.mean(covered) < 1
+
+
+def test_an_optimal_policy_has_no_gap_across_problems_whatever_its_luck():
+    lucky = 9 + NOISE[0]
+    records = [record("P", "dp", 0, lucky), record("P", "mine", 0, lucky + 1)]
+    found = {one.agent: one.iqm.tolist() for one in aggregates(standings(records))}
+    assert found == {"dp": [0, 0, 0], "mine": pytest.approx([0.1] * 3)}

@@ -41,7 +41,7 @@ from sdpgym_agents.sddp.bracket import (
 from sdpgym_agents.sddp.duality import benders
 from sdpgym_agents.sddp.expectation import Valuation
 from sdpgym_agents.sddp.exploration import SampledPaths
-from sdpgym_agents.sddp.floors import derive_floors
+from sdpgym_agents.sddp.floors import floors_under, is_proven
 from sdpgym_agents.sddp.lattices import with_common_children
 from sdpgym_agents.sddp.schedule import FIRST_PATHS, GrowingSweeps
 from sdpgym_agents.sddp.simulation import Estimate, Simulation, controlled_costs, simulate
@@ -284,10 +284,7 @@ class SDDP(Agent):
         return rules
 
     def _floors(self) -> list[Array]:
-        if self._bound is None:
-            return derive_floors(self._graph, self._model.backend)
-        given = self._graph.sign * self._bound
-        return [np.where(node.fork.odds.any(axis=(1, 2)), given, 0.0) for node in self._graph.nodes]
+        return floors_under(self._graph, self._model.backend, self._bound)
 
     def _kind(self, trainer: Trainer) -> Kind:
         if not self._floored(trainer) or self._floors_are_proven():
@@ -304,13 +301,7 @@ class SDDP(Agent):
         return trainer.floored
 
     def _floors_are_proven(self) -> bool:
-        if self._bound is None:
-            return True
-        try:
-            derived = derive_floors(self._graph, self._model.backend)
-        except SdpgymError:
-            return False
-        return all((a <= b).all() for a, b in zip(self._floors(), derived, strict=False))
+        return self._bound is None or is_proven(self._graph, self._model.backend, self._bound)
 
     def estimate(self, episodes: int = 200, seed: int = 0) -> Estimate:
         """The policy's value on test episodes, with the cuts as a control variate.

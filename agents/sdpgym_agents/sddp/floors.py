@@ -59,6 +59,24 @@ def reachable_bounds(graph: PolicyGraph, backend: Backend) -> Array:
     return boxes
 
 
+def floors_under(graph: PolicyGraph, backend: Backend, bound: float | None) -> list[Array]:
+    """The floors that a user's bound stands for, or without one the derived ones."""
+    if bound is None:
+        return derive_floors(graph, backend)
+    given = graph.sign * bound
+    return [np.where(node.fork.odds.any(axis=(1, 2)), given, 0.0) for node in graph.nodes]
+
+
+def is_proven(graph: PolicyGraph, backend: Backend, bound: float) -> bool:
+    """Whether a user's bound lies below all the derived floors."""
+    try:
+        derived = derive_floors(graph, backend)
+    except SdpgymError:
+        return False
+    given = floors_under(graph, backend, bound)
+    return all((a <= b).all() for a, b in zip(given, derived, strict=True))
+
+
 def derive_floors(graph: PolicyGraph, backend: Backend) -> list[Array]:
     """For each node, a floor under the cost-to-go of each option, whichever model is true."""
     least = _least_costs(graph, incoming_bounds(graph), backend)
