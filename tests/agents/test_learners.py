@@ -11,8 +11,8 @@ from support import RandomModel, refused
 @pytest.mark.parametrize("kind", [PPO, MaskablePPO])
 def test_it_learns_small_inventory(kind):
     problem = sdpgym.problem("SmallInventory")
-    agent = kind(problem).learn(steps=30_000)
-    assert (agent.result.stopped_by, agent.result.env_steps) == ("steps", 8 * 4096)
+    agent = kind(problem).learn(steps=100_000)
+    assert (agent.result.stopped_by, agent.result.env_steps) == ("steps", 25 * 4096)
     table = sdpgym.compare(problem, {"learner": agent, "random": Random(problem)}, 4000)
     assert table.rows[0].agent == "learner"
     assert table.rows[0].mean < 1.03 * 16.25

@@ -30,7 +30,7 @@ def test_every_agent_acts_the_same_after_saving_twice(kind, tmp_path):
     suited = [problem for problem in problems if kind.objection(problem) is None]
     assert suited
     learner = kind.access == "samples"
-    small = {"n_envs": 16} if learner and kind.name not in ("dqn", "sac") else {}
+    small = {"n_envs": 16} if kind.name.endswith("ppo") else {}
     for problem in suited[:: 3 if learner else 1]:
         agent = kind(problem, seed=3, **small).learn(iterations=2)
         agent.save(tmp_path / "first")
