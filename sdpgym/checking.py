@@ -92,10 +92,8 @@ def checked(init: Init) -> Init:
     It may end in `**others`, which it passes on for its parent to validate.
     """
     hints = functools.cache(lambda: get_type_hints(init, include_extras=True))
-    positional_names, passes_on = (
-        inspect.getfullargspec(init).args[1:],
-        inspect.getfullargspec(init).varkw,
-    )
+    takes = inspect.getfullargspec(init)
+    positional_names, passes_on = takes.args[1:], takes.varkw
 
     @functools.wraps(init)
     def wrapper(self: Any, /, *positional: Any, **given: Any) -> None:

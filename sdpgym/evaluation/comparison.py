@@ -114,10 +114,10 @@ class Comparison:
         ranked = sorted(self.trials, key=rank)
         return [self._row(name, ranked[0]) for name in ranked]
 
-    def _tied(self, name: str, leader: str) -> bool:
+    def _tied(self, name: str, leader: str, behind: Interval) -> bool:
         """A few vast losses widen an interval to hold 0, so a row that always loses is no tie."""
         own, best = (self.sign * self.scores(one) for one in (name, leader))
-        shared, behind = min(own.shape[1], best.shape[1]), self.difference(name, leader)
+        shared = min(own.shape[1], best.shape[1])
         rounding = _ROUNDING * abs(best.mean())
         always = (own.min(axis=0)[:shared] > best.max(axis=0)[:shared] + rounding).all()
         return bool(abs(behind.mean) <= behind.ci + rounding and not (always and shared > 5))
@@ -142,7 +142,7 @@ class Comparison:
             gap_ci=score.ci / abs(reference) if reference else None,
             behind=sign * behind.mean + 0.0 if ranked else None,
             behind_ci=behind.ci if ranked else None,
-            tied=ranked and self._tied(name, leader),
+            tied=ranked and self._tied(name, leader, behind),
             access=trials[0].access,
             seconds=sum(r.seconds for r in results) / len(results) if results else None,
             env_steps=sum(r.env_steps for r in results) // len(results) if results else None,

@@ -28,7 +28,6 @@ _DAMAGE = (
     tokenize.TokenError,
     EOFError,
     KeyError,
-    NotImplementedError,
     OverflowError,
     SyntaxError,
     RuntimeError,

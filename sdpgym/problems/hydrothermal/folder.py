@@ -33,12 +33,10 @@ def read_system(path: str) -> System:
     demand, hydro, deficit, exchange = (
         folder[n] for n in ("demand", "hydro", "deficit", "exchange")
     )
-    regions = max(len(demand.matrix().headings), 1)
-    nodes = max(len(exchange.matrix().headings), regions)
-    names = demand.matrix().headings
-    names += sorted(
-        set(exchange.matrix().headings) - set(names), key=lambda name: (len(name), name)
-    )
+    own, linked = demand.matrix().headings, exchange.matrix().headings
+    regions = max(len(own), 1)
+    nodes = max(len(linked), regions)
+    names = own + sorted(set(linked) - set(own), key=lambda name: (len(name), name))
     monthly = _matrix(demand, MONTHS, regions)
     if hydro.find(f"storedenergy_{regions}"):
         raise SdpgymError(
