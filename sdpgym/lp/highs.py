@@ -1,6 +1,7 @@
 """The HiGHS back end: any size, integers too, and the judge of what the kernel doubts."""
 
 import threading
+import time
 from typing import Any
 
 import highspy
@@ -32,6 +33,7 @@ _VERDICTS = {
     highspy.HighsModelStatus.kOptimal: Status.SOLVED,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+    highspy.HighsModelStatus.kTimeLimit: Status.TIMED_OUT,
 }
 _MOST_CUTS_AT_ONCE = 200
 _threads = threading.local()  # a Highs object serves one thread, and cannot be pickled
@@ -63,17 +65,20 @@ class Highs:
         self._integer = bool(program.integer.any())
 
     def solve(
-        self, cases: Cases, cuts: Cuts, independent: bool, found: Solutions, seconds: float = np.inf
+        self, cases: Cases, cuts: Cuts, independent: bool, found: Solutions, deadline: float | None
     ) -> None:
         """Solve each case, and write the results into `found`."""
         if not hasattr(_threads, "highs"):
             _threads.highs = highspy.Highs()  # type: ignore[no-untyped-call]
         highs, right = _threads.highs, None
-        _set(
-            highs,
-            _OPTIONS | {"mip_rel_gap": self._mip_gap, "time_limit": highs.getRunTime() + seconds},
-        )
+        _set(highs, _OPTIONS | {"mip_rel_gap": self._mip_gap})
         for index in range(len(found.status)):
+            left = np.inf if deadline is None else deadline - time.perf_counter()
+            if left <= 0:
+                found.status[index:] = Status.TIMED_OUT
+                break
+            # The clock of a linear program adds up over runs, and that of a search does not.
+            _set(highs, {"time_limit": left + (0.0 if self._integer else highs.getRunTime())})
             state, parameters = cases.one(index)
             if right is None or independent or self._random_matrix:
                 right = self._load(highs, state, parameters, cuts)

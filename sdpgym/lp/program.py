@@ -128,8 +128,11 @@ class Status(IntEnum):
 
     SOLVED = 0
     DOUBTFUL = 1
+    """No method gave an answer that passed the checks."""
     INFEASIBLE = 2
     UNBOUNDED = 3
+    TIMED_OUT = 4
+    """The deadline came before the case was finished."""
 
 
 class Solutions(NamedTuple):

@@ -1,11 +1,12 @@
 """The one interface through which stage programs are solved."""
 
+import time
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from sdpgym.lp.program import Cases, Cuts, Program, Solutions
+from sdpgym.lp.program import Cases, Cuts, Program, Solutions, Status
 from sdpgym.lp.scaling import Scaled, scale
 
 if TYPE_CHECKING:
@@ -65,24 +66,26 @@ class Solver:
         *,
         independent: bool = False,
         outputs: bool = True,
-        seconds: float = np.inf,
+        deadline: float | None = None,
     ) -> Solutions:
         """Solve each case. The caller checks the status.
 
         Each solve starts from the one before, so similar cases should be neighbours. Where there
         are several optima, the one found then depends on the others, unless `independent`.
-        `seconds` limits HiGHS.
+        Cases not finished by `deadline`, a value of `time.perf_counter()`, are `TIMED_OUT`.
         """
         cuts = cuts or self._no_cuts
         width = len(self.program.state), self.program.outputs.size if outputs else 0
         found = Solutions.blank(cases.pairs.shape[1], *width)
         if self._kernel is None:
-            self._highs.solve(cases, cuts, independent, found, seconds)
+            self._highs.solve(cases, cuts, independent, found, deadline)
+        elif deadline is not None and time.perf_counter() >= deadline:
+            found.status[:] = Status.TIMED_OUT
         elif self._kernel.solve(cases, cuts, independent, found):
             doubtful = np.flatnonzero(found.status)
             self.fallbacks += len(doubtful)
             again = Solutions.blank(len(doubtful), *width)
-            self._highs.solve(cases.some(doubtful), cuts, independent, again, seconds)
+            self._highs.solve(cases.some(doubtful), cuts, independent, again, deadline)
             for whole, part in zip(found, again, strict=True):
                 whole[doubtful] = part
         return found

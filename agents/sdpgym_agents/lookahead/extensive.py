@@ -1,5 +1,7 @@
 """The `extensive` agent."""
 
+import time
+
 import numpy as np
 
 from sdpgym.agent.base import Agent
@@ -64,9 +66,9 @@ class Extensive(Agent):
         ]
         tree, outcomes = grow(graph, first)
         solver = Solver(unroll(graph, tree), "highs", exact=True)
-        seconds = max((run.max_seconds or np.inf) - run.seconds, 1e-3)
-        found = solver.solve(Cases.zipped(graph.initial[None], outcomes[None]), seconds=seconds)
-        if found.status[0] == Status.DOUBTFUL and run.exhausted():
+        deadline = time.perf_counter() + (run.max_seconds or np.inf) - run.seconds
+        found = solver.solve(Cases.zipped(graph.initial[None], outcomes[None]), deadline=deadline)
+        if found.status[0] == Status.TIMED_OUT:
             raise TooLargeError(f"extensive needs more than {run.max_seconds:g} seconds. Use sddp.")
         value = graph.sign * float(solved(graph, found).values[0])
         run.record(value)
