@@ -1,5 +1,6 @@
 """Single-item inventory control."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Annotated, Any
@@ -213,16 +214,17 @@ class LostSales(Inventory):
     Description: Receive what is due, order, meet demand from stock, then pay `holding` on each
         unit left and `penalty` on each unit lost. An order arrives `lead_time` periods later.
     Observation: stock (after receiving), then what is due in 1, 2, ... `lead_time` - 1 periods.
-    Action: Units to order. Stock and orders together stop at `max_stock`: by default, the
-        newsvendor level for `lead_time` + 1 periods, which an optimal policy never passes.
-    Reward: Minus the parts `holding` and `lost_sales`.
+    Action: Units to order, at most `max_order`. Stock and orders together stop at `max_stock`: by
+        default, the newsvendor level for `lead_time` + 1 periods, plus the economic order quantity
+        if there is a `fixed_cost`.
+    Reward: Minus the parts `holding` and `lost_sales`, and `ordering` if there is a `fixed_cost`.
     End: Truncated after `cutoff` periods. The score is the mean cost of those after `warmup`.
     Parameters: `demand` is "poisson", "geometric" (on 0, 1, ...) or "normal" with this `mean`,
         or a distribution. `data` names a demand history.
     Source: Zipkin (2008), "Old and new methods for lost-sales inventory systems".
     """
 
-    parts = ("holding", "lost_sales")
+    parts: tuple[str, ...] = ("holding", "lost_sales")
 
     @checked
     def __init__(
@@ -231,9 +233,11 @@ class LostSales(Inventory):
         lead_time: Annotated[Count, Field(le=1000)] = 2,
         holding: NonNegative = 1,
         penalty: NonNegative = 4,
+        fixed_cost: NonNegative = 0,
         demand: Any = "poisson",
         mean: NonNegative = 5,
         max_stock: Count | None = None,
+        max_order: Count | None = None,
         cutoff: PositiveCount = 1000,
         warmup: Count = 100,
         data: str | None = None,
@@ -248,25 +252,42 @@ class LostSales(Inventory):
         else:
             self.demand = given_demand(demand)
             self.arguments = {**self.arguments, "demand": as_table(self.demand)}
-        if max_stock is None:
-            tail = max(holding / (holding + penalty) if penalty else 1.0, TAIL)
-            max_stock = total_quantile([self.demand] * (lead_time + 1), tail)
-        self.max_stock = max_stock
+        self.fixed_cost = fixed_cost
+        if fixed_cost:
+            self.parts = ("ordering", *self.parts)
+        self.max_stock = self._enough_stock() if max_stock is None else max_stock
+        self.max_order = self.max_stock if max_order is None else min(max_order, self.max_stock)
         self.criterion = Average(cutoff, warmup)
-        names = ["stock", *(f"due_in_{wait}" for wait in range(1, lead_time))]
-        self.variables = tuple(Variable(name, 0, max_stock) for name in names)
-        self.pending = (Variable("arriving", 0, max_stock),)
-        self.initial_state = (0,) * len(names)
-        self.actions = (Variable("order", 0, max_stock),)
+        due = (Variable(f"due_in_{wait}", 0, self.max_order) for wait in range(1, lead_time))
+        self.variables = (Variable("stock", 0, self.max_stock), *due)
+        self.pending = (Variable("arriving", 0, self.max_order),)
+        self.initial_state = (0,) * len(self.variables)
+        self.actions = (Variable("order", 0, self.max_order),)
+
+    def _enough_stock(self) -> int:
+        """The newsvendor level over the lead time and one period, plus the economic order."""
+        tail = max(self.holding / (self.holding + self.penalty) if self.penalty else 1.0, TAIL)
+        level = total_quantile([self.demand] * (self.lead_time + 1), tail)
+        if not (self.fixed_cost and self.demand.mean):
+            return level
+        lot = math.sqrt(2 * self.fixed_cost * self.demand.mean / (self.holding or math.nan))
+        if not level + lot < 2**24:
+            raise SdpgymError(
+                f"With fixed_cost {self.fixed_cost:g} and holding {self.holding:g}, larger orders "
+                "are always cheaper. Give max_stock, or raise holding."
+            )
+        return level + math.ceil(lot - 1e-6)  # cutting the demand's tail moves its mean slightly
 
     def options(self, period: int, state: Columns) -> Allowed:
-        return (Between(0, maximum(self.max_stock - sum(state), 0)),)
+        room = maximum(self.max_stock - sum(state), 0)
+        return (Between(0, minimum(room, self.max_order)),)
 
     def decide(self, period: int, state: Columns, action: Columns) -> tuple[Columns, Parts]:
+        parts = {"ordering": (action[0] > 0) * self.fixed_cost} if self.fixed_cost else {}
         if self.lead_time == 0:
-            return (state[0] + action[0], 0), {}
+            return (state[0] + action[0], 0), parts
         stock, arriving, *later = *state, *action
-        return (stock, *later, arriving), {}
+        return (stock, *later, arriving), parts
 
     def chances(self, period: int) -> Sequence[Chance]:
         return [Chance(self.demand, self._meet, on=(0, len(self.variables)))]

@@ -83,6 +83,21 @@ def test_the_lost_sales_ceiling_does_not_bind():
     assert solved("LostSales").result.value == pytest.approx(roomy, rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("penalty", "fixed_cost", "optimum"), [(14, 5, 11.4631), (4, 5, 8.4868), (39, 100, 35.5484)]
+)
+def test_lost_sales_with_a_fixed_cost(penalty, fixed_cost, optimum):
+    value = solved("LostSales", penalty=penalty, fixed_cost=fixed_cost).result.value
+    assert value == pytest.approx(optimum, abs=5e-5)
+
+
+def test_mortons_bound_on_an_order_narrows_the_state_and_keeps_the_optimum():
+    problem = sdpgym.problem("LostSales", lead_time=3, max_order=7)
+    assert [v.high for v in problem.variables + problem.actions] == [24, 7, 7, 7]
+    free = solved("LostSales", lead_time=3).result.value
+    assert DP(problem).learn().result.value == pytest.approx(free, rel=1e-8)
+
+
 def test_lost_sales_transitions_on_paper():
     env = sdpgym.make("LostSales", demand={3: 1}, max_stock=20)
     env.reset(seed=0)
@@ -108,6 +123,7 @@ def test_lost_sales_transitions_on_paper():
         ("LotSizing", {"max_stock": 3, "initial_stock": 4}, "more than max_stock"),
         ("SmallInventory", {"demand": [1, 9]}, "could not always be met"),
         ("LostSales", {"lead_time": 1.5}, "lead_time"),
+        ("LostSales", {"fixed_cost": 5, "holding": 0}, "Give max_stock"),
     ],
 )
 def test_bad_parameters(name, parameters, cause):
