@@ -1,5 +1,6 @@
 """The budget, progress and result of training."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,6 +20,8 @@ class Progress:
     seconds: float
     iterations: int
     value: float | None
+    error: float | None = None
+    """Where it is proven, how far the optimum can be from `value`."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Result:
     """Whether `value` is of a risk measure, and so not to be compared with a mean."""
     note: str | None = None
     """What a reader of `value` should know."""
+    skipped_cuts: int = 0
+    """How many cuts were left out because no method could solve one of their stage programs."""
 
     def noting(self, note: str) -> "Result":
         """The result with one more sentence in its note."""
@@ -91,6 +96,11 @@ class Run:
         return time.perf_counter() - self._began
 
     @property
+    def seconds_left(self) -> float:
+        """The time until the limit in seconds, or infinity if there is none."""
+        return self.max_seconds - self.seconds if self.max_seconds else math.inf
+
+    @property
     def iterations_before(self) -> int:
         """The iterations of earlier calls."""
         return self._earlier.iterations
@@ -116,11 +126,13 @@ class Run:
             return "steps"
         return "seconds" if self.max_seconds and self.seconds >= self.max_seconds else None
 
-    def record(self, value: float | None, iterations: int = 1) -> None:
+    def record(self, value: float | None, iterations: int = 1, error: float | None = None) -> None:
         """Count finished iterations, and note the value that they reached."""
         self.iterations += iterations
         earlier = self._earlier
-        now = Progress(earlier.seconds + self.seconds, earlier.iterations + self.iterations, value)
+        now = Progress(
+            earlier.seconds + self.seconds, earlier.iterations + self.iterations, value, error
+        )
         if len(self._history) > 1 and now.iterations < _THINNING * self._history[-2].iterations:
             self._history.pop()
         self._history.append(now)
