@@ -7,8 +7,8 @@ import numpy as np
 
 from sdpgym.envs import streams
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations, by_node
-from sdpgym.model.graph.nodes import Fork
+from sdpgym.model.graph.chance import NodeStates, by_node
+from sdpgym.model.graph.nodes import Transitions
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
@@ -27,7 +27,7 @@ class Decisions(NamedTuple):
     """The stage's cost plus the approximate cost-to-go."""
 
 
-Decide: TypeAlias = Callable[[int, Situations], Decisions]
+Decide: TypeAlias = Callable[[int, NodeStates], Decisions]
 
 
 class Visit(NamedTuple):
@@ -36,7 +36,7 @@ class Visit(NamedTuple):
     step: int
     node: int
     paths: Array
-    here: Situations
+    here: NodeStates
     decisions: Decisions
 
     @property
@@ -68,15 +68,15 @@ def not_convex(problem: Problem) -> str | None:
     return None
 
 
-def kin_of(fork: Fork) -> bytes:
+def kin_of(transitions: Transitions) -> bytes:
     """A key that is the same for nodes with the same children, which share each solve of those."""
-    return np.sort(fork.children).tobytes()
+    return np.sort(transitions.children).tobytes()
 
 
 def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:
     """The env's actions for a batch, from the decisions at each node."""
     if isinstance(problem, GraphView):
-        here = problem.situations(observations)
+        here = problem.node_states(observations)
         choices = np.zeros(len(observations), np.int64)
         for number, rows in by_node(here.nodes):
             choices[rows] = decide(number, here.some(rows)).options
@@ -130,7 +130,7 @@ def walk(
             moved.append(visit.paths)
             onward.append(
                 graph.chances.advance(
-                    graph.nodes[number].fork,
+                    graph.nodes[number].transitions,
                     visit.decisions.options,
                     some,
                     visit.outgoing,
@@ -143,4 +143,4 @@ def walk(
         paths, here, step = moved[0], onward[0], step + 1
         if len(onward) > 1:
             paths = np.concatenate(moved)
-            here = Situations(*map(np.concatenate, zip(*onward, strict=True)))
+            here = NodeStates(*map(np.concatenate, zip(*onward, strict=True)))

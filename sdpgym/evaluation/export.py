@@ -38,6 +38,9 @@ def _drawn(graph: PolicyGraph, seed: Array) -> sof_export.Path:
     here = graph.chances.begin(batch_uniforms(key, 0, graph.draws))
     while (number := here.nodes.item()) != END:
         steps.append((number, here.randoms[0]))
-        noise, fork = batch_uniforms(key, len(steps), graph.draws), graph.nodes[number].fork
-        here = graph.chances.advance(fork, 0, here, here.states, noise, True)
+        noise, transitions = (
+            batch_uniforms(key, len(steps), graph.draws),
+            graph.nodes[number].transitions,
+        )
+        here = graph.chances.advance(transitions, 0, here, here.states, noise, True)
     return steps

@@ -197,9 +197,13 @@ def _enumerated(policy: Policy, planner: Agent) -> list[Visits] | None:
 
     found = []
     try:
-        for step, (states, odds, (losses, actions, best)) in enumerate(planner.follow(choose)):
+        for step, (states, probabilities, (losses, actions, best)) in enumerate(
+            planner.follow(choose)
+        ):
             seen = problem.observe(step if problem.horizon else 0, states)
-            found.append(Visits(seen, actions, best, losses, problem.criterion.weight(step) * odds))
+            found.append(
+                Visits(seen, actions, best, losses, problem.criterion.weight(step) * probabilities)
+            )
     except _NotMarkovError:
         return None
     return found

@@ -13,7 +13,7 @@ from sdpgym.formats.models import FileGraph, Scenario
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
 from sdpgym.lp.terms import Terms
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.nodes import Template
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
@@ -43,7 +43,7 @@ class _Player:
         for period, (label, support) in enumerate(scenario):
             number, randoms = graph.number(label), graph.random_values(label, support)
             nodes, node = np.array([number]), graph.nodes[number]
-            here = Situations(nodes, state[None], randoms[None], graph.prior[None], 0 * nodes)
+            here = NodeStates(nodes, state[None], randoms[None], graph.prior[None], 0 * nodes)
             given = Given(graph, period if graph.observes_node else number, here)
             (action,) = given.codec.many(choose(given, np.ones(1, bool)), 1)
             request = graph.controls.request(action)

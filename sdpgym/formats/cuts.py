@@ -78,7 +78,7 @@ def read_cuts(path: PathLike, graph: PolicyGraph) -> list[tuple[int, Planes]]:
         at = f"{path}, node {node.node!r:.60}"
         parts = [_planes(node.single_cuts, graph, at), *_summed(node, graph, at)]
         cuts = Planes(*map(np.concatenate, zip(*parts, strict=True)))
-        if len(cuts.planes) and not len(graph.nodes[numbers[node.node]].fork.children):
+        if len(cuts.planes) and not len(graph.nodes[numbers[node.node]].transitions.children):
             raise SdpgymError(f"{at} has cuts, but nothing follows it. Are the nodes named alike?")
         found.append((numbers[node.node], cuts))
     return found

@@ -81,7 +81,7 @@ class FileNode(NamedTuple):
 
     subproblem: Subproblem
     outcomes: Sequence[Mapping[str, float]]
-    odds: Sequence[float]
+    probabilities: Sequence[float]
     children: Mapping[str, float]
 
 
@@ -128,7 +128,9 @@ class FileGraph(PolicyGraph):
             source, sum(len(s.columns) for s in self._products), limits.VARIABLES, "variables"
         )
         width = len({product for own in self._products.values() for product in own})
-        cells = sum(len(node.subproblem.columns) + len(node.odds) * width for node in nodes)
+        cells = sum(
+            len(node.subproblem.columns) + len(node.probabilities) * width for node in nodes
+        )
         limits.within(
             source, cells, limits.GRAPH_CELLS, "variables and random numbers at its nodes"
         )
@@ -150,12 +152,12 @@ class FileGraph(PolicyGraph):
         return values
 
     def _build(self, stage: Stage, label: str) -> None:
-        subproblem, outcomes, odds, _ = self._file_nodes[label]
+        subproblem, outcomes, probabilities, _ = self._file_nodes[label]
         if subproblem not in self._written:
             self._write(stage, subproblem)
             self._written[subproblem] = stage
         values = _evaluated(self._products[subproblem], outcomes)
-        repeat(stage, self._written[subproblem], values, np.array(odds))
+        repeat(stage, self._written[subproblem], values, np.array(probabilities))
 
     def _write(self, stage: Stage, subproblem: Subproblem) -> None:
         named, passed = self._declare(stage, subproblem)
@@ -228,8 +230,8 @@ def unused(name: str, taken: dict[str, None]) -> str:
     return found
 
 
-def summing_to_one(odds: Sequence[float], tolerance: float, what: str) -> list[float]:
+def summing_to_one(probabilities: Sequence[float], tolerance: float, what: str) -> list[float]:
     """Probabilities with the rounding in their sum removed."""
-    if abs((total := math.fsum(odds)) - 1) > tolerance:
+    if abs((total := math.fsum(probabilities)) - 1) > tolerance:
         raise SdpgymError(f"{what} sum to {total:.10g}; they must sum to 1.")
-    return [p / total for p in odds]
+    return [p / total for p in probabilities]

@@ -254,8 +254,10 @@ def _row(
         raise SdpgymError(f"{at}: its successor {child!r:.40} is not a node of the next stage.")
     if following is None:
         return {}
-    odds = summing_to_one([*row.values()], _ROUNDING, f"{at}: the successors' probabilities")
-    return dict(zip(row, odds, strict=True))
+    probabilities = summing_to_one(
+        [*row.values()], _ROUNDING, f"{at}: the successors' probabilities"
+    )
+    return dict(zip(row, probabilities, strict=True))
 
 
 def _alike(rows: Mapping[str, Mapping[str, float]]) -> bool:

@@ -134,8 +134,10 @@ def _node(node: _Node, subproblems: dict[str, Subproblem], at: str) -> FileNode:
     for realization in listed:
         _check_support(realization.support, subproblem, at)
     kept = [realization for realization in listed if realization.probability > 0]
-    odds = summing_to_one([r.probability for r in kept], _ROUNDING, f"{at}: the realizations' odds")
-    return FileNode(subproblem, [r.support for r in kept], odds, _rounded(node.successors))
+    probabilities = summing_to_one(
+        [r.probability for r in kept], _ROUNDING, f"{at}: the realizations' probabilities"
+    )
+    return FileNode(subproblem, [r.support for r in kept], probabilities, _rounded(node.successors))
 
 
 def _check_support(support: dict[str, float], subproblem: Subproblem, at: str) -> None:

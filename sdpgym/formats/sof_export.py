@@ -13,7 +13,7 @@ from sdpgym.formats.models import unused
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import entry_names
-from sdpgym.model.graph.nodes import Fork, Node, Template
+from sdpgym.model.graph.nodes import Node, Template, Transitions
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
@@ -57,10 +57,12 @@ def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()
     written = {t: _Subproblem(graph, t, nodes) for t, nodes in sharing.items()}
     keys = {template: f"stage_{index}" for index, template in enumerate(written)}
 
-    def successors(fork: Fork) -> dict[str, float]:
+    def successors(transitions: Transitions) -> dict[str, float]:
         return {
             names[c]: min(p, 1)
-            for c, p in zip(fork.children, fork.odds[0, 0].tolist(), strict=True)
+            for c, p in zip(
+                transitions.children, transitions.probabilities[0, 0].tolist(), strict=True
+            )
             if p
         }
 
@@ -68,10 +70,12 @@ def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()
         found: dict[str, Any] = {"subproblem": keys[node.template]}
         if written[node.template].slots:
             found["realizations"] = [
-                {"probability": odds, "support": written[node.template].support(outcome)}
-                for odds, outcome in zip(node.odds[0].tolist(), node.outcomes, strict=True)
+                {"probability": probabilities, "support": written[node.template].support(outcome)}
+                for probabilities, outcome in zip(
+                    node.probabilities[0].tolist(), node.outcomes, strict=True
+                )
             ]
-        return found | {"successors": successors(node.fork)}
+        return found | {"successors": successors(node.transitions)}
 
     document = {
         "name": graph.name,

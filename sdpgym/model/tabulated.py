@@ -140,9 +140,9 @@ class Tabulated(DynamicProgram):
         return (0, lookup(self._choices, lookup(self._first_choice[period], state[0]) + rank)), {}
 
     def chances(self, period: int) -> Sequence[Chance]:
-        return [Chance(Conditional(self._width, self._odds), self._resolve, on=(0, 1))]
+        return [Chance(Conditional(self._width, self._outcome_row), self._resolve, on=(0, 1))]
 
-    def _odds(self, values: Columns) -> Array:
+    def _outcome_row(self, values: Columns) -> Array:
         choice, outcomes = np.asarray(values[1])[..., None], np.arange(self._width)
         listed = self._probabilities.take(self._first_outcome[choice] + outcomes, mode="clip")
         return np.where(outcomes < self._counts[choice], listed, 0.0)

@@ -12,7 +12,7 @@ from sdpgym.checking import Count, Discount, NonNegative, PositiveCount, Share, 
 from sdpgym.model.columns import Array, Column, Columns, lookup, minimum
 from sdpgym.model.criteria import Criterion, Discounted, Finite
 from sdpgym.model.dynamic import Chance, DynamicProgram
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.expressions import State
 from sdpgym.model.graph.nodes import END
 from sdpgym.model.graph.process import PolicyGraph
@@ -36,7 +36,7 @@ class Outlet(NamedTuple):
     fee: float
     demand: Sequence[int]
     """Empty for staying at home."""
-    odds: Any = None
+    probabilities: Any = None
 
 
 class Farm(NamedTuple):
@@ -85,7 +85,9 @@ class Farm(NamedTuple):
             stage.cost(outlet.fee * stage.option(outlet.name, children), "fees")
 
     def _sell(self, stage: Stage, stock: State, outlet: Outlet) -> None:
-        sold = stage.variable("sold", high=stage.random("demand", outlet.demand, outlet.odds))
+        sold = stage.variable(
+            "sold", high=stage.random("demand", outlet.demand, outlet.probabilities)
+        )
         stage.require(stock.outgoing == stock.incoming - sold)
         stage.profit(self.price * sold, "sales")
         stage.action(sold)
@@ -132,12 +134,12 @@ class CheeseWeeks(DynamicProgram, GraphView):
     def graph(self) -> PolicyGraph:
         return PolicyGraph(self.farm.build, self.farm.nodes(), sense="max", name=self.name)
 
-    def situations(self, observations: Array) -> Situations:
+    def node_states(self, observations: Array) -> NodeStates:
         weeks, (stock,) = self.read(observations)
         farms = [self.graph.number((week, "farm")) for week in range(self.horizon or 1)]
         nodes = np.array([*farms, END])[weeks]
         made = np.zeros((len(stock), len(self.graph.randoms.names)))  # the stock includes it
-        return Situations(nodes, stock[:, None] * 1.0, made, np.ones((len(stock), 1)), 0 * nodes)
+        return NodeStates(nodes, stock[:, None] * 1.0, made, np.ones((len(stock), 1)), 0 * nodes)
 
 
 class Cheese(CheeseWeeks):
@@ -213,7 +215,7 @@ class CheeseDiscovery(PolicyGraph):
     Reward: As in Cheese.
     End: Terminated after `weeks`. The discount is a chance of stopping after each week.
     Parameters: As in Cheese, with `prior` the chance of a good market. The paper gives no
-        figures, so the demand and its odds are ours: attending pays only if the market is good.
+        figures, so the law of the demand is ours: attending pays only if the market is good.
     Source: The same paper, example 9.
     """
 
@@ -232,8 +234,8 @@ class CheeseDiscovery(PolicyGraph):
         weeks: Weeks = None,
         discount: Discount | None = None,
     ) -> None:
-        odds = ByModel(good=good_odds, poor=poor_odds)
-        outlets = [Outlet("stay", 0, ()), Outlet("attend", fee, demand, odds)]
+        probabilities = ByModel(good=good_odds, poor=poor_odds)
+        outlets = [Outlet("stay", 0, ()), Outlet("attend", fee, demand, probabilities)]
         farm = Farm(production, price, capacity, weeks, discount, outlets)
         models = {"good": prior, "poor": 1 - prior}
         super().__init__(farm.build, farm.nodes(), sense="max", models=models)

@@ -65,9 +65,9 @@ class MarkovNewsvendor(PolicyGraph):
         days = ["average"] if case in ("two-stage", "cyclic") else ["sunny", "cloudy"]
         learning, swaying = case in ("learning", "discovery"), case in ("advertising", "discovery")
         average = np.add(sunny_odds, cloudy_odds) / 2
-        odds = {"average": average, "sunny": sunny_odds, "cloudy": cloudy_odds}
+        probabilities = {"average": average, "sunny": sunny_odds, "cloudy": cloudy_odds}
         if learning:
-            odds["sunny"] = ByModel(stated=sunny_odds, doubtful=average)
+            probabilities["sunny"] = ByModel(stated=sunny_odds, doubtful=average)
 
         def children(node: tuple[int, str], boost: float = 0.0) -> Any:
             period, day = node
@@ -85,7 +85,7 @@ class MarkovNewsvendor(PolicyGraph):
 
         def build(stage: Stage, node: tuple[int, str]) -> None:
             stock = stage.state("stock", initial=0, high=capacity)
-            wanted = stage.random("demand", demand, odds[node[1]]) if node[0] else 0
+            wanted = stage.random("demand", demand, probabilities[node[1]]) if node[0] else 0
             bought, sold = (
                 stage.variable("bought", high=capacity),
                 stage.variable("sold", high=wanted),

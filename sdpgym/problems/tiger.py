@@ -13,7 +13,7 @@ from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns, lookup, maximum, minimum, where
 from sdpgym.model.criteria import Discounted
 from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram, whole
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
@@ -89,9 +89,9 @@ class Tiger(DynamicProgram, GraphView):
         return (state[0], 0, 0, action[0]), {"listening": listening}
 
     def chances(self, period: int) -> Sequence[Chance]:
-        return [Chance(Conditional(2, self._odds), self._reveal, on=(0, 1, 2, 3))]
+        return [Chance(Conditional(2, self._probabilities), self._reveal, on=(0, 1, 2, 3))]
 
-    def _odds(self, values: Columns) -> Array:
+    def _probabilities(self, values: Columns) -> Array:
         """Of right and of left: for the sound when listening, else for the tiger."""
         left = self.belief(values[0])
         left = where(values[3] == LISTEN, self.error + (1 - 2 * self.error) * left, left)
@@ -158,17 +158,17 @@ class Tiger(DynamicProgram, GraphView):
             stage.cost(stage.random("door", [-self.prize, self.tiger_cost], met), "door")
             return
         if node == "heard":
-            odds = [self.error, 1 - self.error]
-            stage.random("sound", [-1, 1], ByModel(left=odds, right=odds[::-1]))
+            probabilities = [self.error, 1 - self.error]
+            stage.random("sound", [-1, 1], ByModel(left=probabilities, right=probabilities[::-1]))
         listen = stage.option("listen", {"heard": self.criterion.discount})
         stage.cost(self.listening_cost * listen, "listening")
         stage.option("open_left", {"left": 1})
         stage.option("open_right", {"right": 1})
 
-    def situations(self, observations: Array) -> Situations:
+    def node_states(self, observations: Array) -> NodeStates:
         assert self.graph is not None
         counts = self.read(observations)[1][0]
         nodes = np.where(counts == 0, self.graph.number("start"), self.graph.number("heard"))
         beliefs = np.column_stack([self.belief(counts), self.belief(-counts)])
         nothing = np.zeros((len(counts), len(self.graph.randoms.names)))
-        return Situations(nodes, nothing[:, :0], nothing, beliefs, 0 * nodes)
+        return NodeStates(nodes, nothing[:, :0], nothing, beliefs, 0 * nodes)

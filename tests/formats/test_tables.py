@@ -55,7 +55,7 @@ def test_a_history_as_people_save_it(save, tmp_path):
     (tmp_path / "h").write_bytes(save(HISTORY))
     node = sdpgym.problem("Newsvendor", data=tmp_path / "h").nodes[1]
     assert node.outcomes.ravel().tolist() == [0.125, 2.5, 14]
-    assert node.odds.tolist() == [[0.25, 0.5, 0.25]]
+    assert node.probabilities.tolist() == [[0.25, 0.5, 0.25]]
 
 
 @pytest.mark.parametrize(

@@ -177,5 +177,5 @@ def test_the_periodic_system_meets_the_months_in_order():
     ring, line = sdpgym.problem("HydrothermalStationary", periodic=True), brazil(50, 0)
     node = ring.nodes[0]
     for period in range(1, 26):
-        node = ring.nodes[node.fork.only]
+        node = ring.nodes[node.transitions.only]
         np.testing.assert_array_equal(node.outcomes, line.inflows[period % 12])

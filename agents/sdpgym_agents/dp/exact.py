@@ -164,8 +164,8 @@ class DP(Agent):
             return recurse(self._builder(), roots, schedule)
         held = self._policy.tables[0]
         roots = np.union1d(roots, held.keys)
-        odds = np.full(len(roots), 1 / len(roots))
-        table, _ = self._iterate(roots, odds, Run(self.problem.sense))
+        probabilities = np.full(len(roots), 1 / len(roots))
+        table, _ = self._iterate(roots, probabilities, Run(self.problem.sense))
         if self.problem.criterion.discount == 1:  # relative values must share their zero
             table.values[:] += held.values[0] - table.values_at(held.keys[:1])[0]
         return {0: table}

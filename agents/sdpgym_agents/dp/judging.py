@@ -42,11 +42,11 @@ class Judge:
     ) -> Iterator[tuple[Columns, Array, Judged]]:
         """Carry the states' distribution through an episode under a policy."""
         problem, builder = self._problem, self._builder()
-        keys, odds = builder.opening()
+        keys, probabilities = builder.opening()
         known: dict[object, tuple[Columns, Judged, Stage]] = {}
         for step in range(problem.criterion.length):
             alive, period = builder.alive(keys), step if problem.horizon else 0
-            keys, odds = keys[alive], odds[alive]
+            keys, probabilities = keys[alive], probabilities[alive]
             if not len(keys):
                 return
             # An endless horizon soon comes back to a set of states that it has had.
@@ -55,7 +55,10 @@ class Judge:
                 known = dict([*known.items()][-_REMEMBERED:] if period == 0 else [])
                 known[seen] = states, *self.decisions(period, states, choose(period, states))
             states, judged, stage = known[seen]
-            yield states, odds, judged
-            keys, odds = stage.successors, np.bincount(stage.choices.targets, odds)
+            yield states, probabilities, judged
+            keys, probabilities = (
+                stage.successors,
+                np.bincount(stage.choices.targets, probabilities),
+            )
             for chance in stage.steps:
-                odds = odds @ chance.matrix
+                probabilities = probabilities @ chance.matrix

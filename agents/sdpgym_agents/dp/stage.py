@@ -209,23 +209,23 @@ class StageBuilder:
     def _cases(
         self, cases: Array, chance: Chance, live: set[int]
     ) -> tuple[Array, sparse.csr_array, Array]:
-        """Each case's expected cost and its odds of each distinct result, then those results."""
+        """Each case's expected cost and probability of each distinct result, then the results."""
         noise = chance.noise
         outcomes = np.arange(noise.outcomes) if isinstance(noise, Conditional) else noise.array
         shape = (len(cases), len(outcomes))
         each = 48 + 2 * self._key_bytes + 8 * len(chance.on)
         self.memory.reserve(0, math.prod(shape) * each, math.prod(shape))
         values = self.keys.decode(cases, chance.on)
-        odds = (
+        probabilities = (
             noise.probabilities(values) if isinstance(noise, Conditional) else noise.probabilities
         )
-        if not ((odds >= 0).all() and (abs(odds.sum(axis=-1) - 1) <= 1e-9).all()):
+        if not ((probabilities >= 0).all() and (abs(probabilities.sum(axis=-1) - 1) <= 1e-9).all()):
             raise SdpgymError(
-                f"A chance step of {self.problem.name} has odds that do not sum to 1."
+                f"A chance step of {self.problem.name} has probabilities that do not sum to 1."
             )
-        odds = np.broadcast_to(odds, shape)
+        probabilities = np.broadcast_to(probabilities, shape)
         after, parts = chance.effect([value[:, None] for value in values], outcomes[None])
-        possible = odds > 0
+        possible = probabilities > 0
         kept = {
             position: np.broadcast_to(value, shape)[possible]
             for position, value in zip(chance.on, after, strict=True)
@@ -233,9 +233,11 @@ class StageBuilder:
         }
         starts = np.concatenate([[0], np.cumsum(possible.sum(axis=1))]).astype(np.int32)
         results, columns = distinct(self.keys.encode([*kept.values()], kept, (starts[-1],)))
-        local = sparse.csr_array((odds[possible], columns, starts), (len(cases), len(results)))
+        local = sparse.csr_array(
+            (probabilities[possible], columns, starts), (len(cases), len(results))
+        )
         local.sum_duplicates()
-        return (odds * self._cost(parts)).sum(axis=1), local, results
+        return (probabilities * self._cost(parts)).sum(axis=1), local, results
 
 
 def _live(chances: Sequence[Chance], needed: Sequence[int]) -> set[int]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdpgym.model.dynamic import DynamicProgram
-from sdpgym.model.graph.nodes import Fork
+from sdpgym.model.graph.nodes import Transitions
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import graph_of, not_a_graph, not_convex
@@ -22,9 +22,12 @@ def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
         return "it takes no integers; use policy-graph"
     if graph.horizon:
         return "it needs an endless horizon with a discount below 1, and this one ends; use sddp"
-    forks = [node.fork for node in graph.nodes]
-    ring = all(len(fork.children) == 1 for fork in forks)
-    if not (all(_edges(fork) == _edges(forks[0]) for fork in forks) or (ring and periodic)):
+    all_transitions = [node.transitions for node in graph.nodes]
+    ring = all(len(transitions.children) == 1 for transitions in all_transitions)
+    if not (
+        all(_edges(transitions) == _edges(all_transitions[0]) for transitions in all_transitions)
+        or (ring and periodic)
+    ):
         instead = "ce-inf-sddp" if ring else "sddp"
         return f"the graph is not stationary, as its nodes differ in their children; use {instead}"
     for state in np.flatnonzero(np.isinf(graph.state_bounds).any(axis=0)):
@@ -32,26 +35,37 @@ def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
     return None
 
 
-def _edges(fork: Fork) -> dict[int, float]:
-    return dict(zip(fork.children.tolist(), fork.odds[0, 0].tolist(), strict=True))
+def _edges(transitions: Transitions) -> dict[int, float]:
+    return dict(
+        zip(transitions.children.tolist(), transitions.probabilities[0, 0].tolist(), strict=True)
+    )
 
 
 def mean_discount(graph: PolicyGraph) -> float:
     """The discount of a step, as a geometric mean over the nodes that the graph comes back to."""
-    fork, met = graph.nodes[0].fork, {}
-    while (child := int(fork.children[0])) not in met:
-        fork = graph.nodes[child].fork
-        met[child] = float(fork.odds.sum())
+    transitions, met = graph.nodes[0].transitions, {}
+    while (child := int(transitions.children[0])) not in met:
+        transitions = graph.nodes[child].transitions
+        met[child] = float(transitions.probabilities.sum())
     ring = [*met.values()][[*met].index(child) :]
     return float(np.prod(ring) ** (1 / len(ring)))
 
 
 def unrolled(graph: PolicyGraph, stages: int) -> PolicyGraph:
     """The graph's own nodes as the first stage, and a copy of their children for each later one."""
-    fork, count = graph.nodes[0].fork, len(graph.nodes)
-    size = len(fork.children)
-    forks = [Fork(count + size * t + np.arange(size), fork.odds) for t in range(stages - 1)]
-    forks.append(Fork(fork.children[:0], fork.odds[..., :0]))
-    nodes = [replace(node, fork=forks[0]) for node in graph.nodes]
-    nodes += [replace(graph.nodes[c], fork=later) for later in forks[1:] for c in fork.children]
+    transitions, count = graph.nodes[0].transitions, len(graph.nodes)
+    size = len(transitions.children)
+    all_transitions = [
+        Transitions(count + size * t + np.arange(size), transitions.probabilities)
+        for t in range(stages - 1)
+    ]
+    all_transitions.append(
+        Transitions(transitions.children[:0], transitions.probabilities[..., :0])
+    )
+    nodes = [replace(node, transitions=all_transitions[0]) for node in graph.nodes]
+    nodes += [
+        replace(graph.nodes[c], transitions=later)
+        for later in all_transitions[1:]
+        for c in transitions.children
+    ]
     return graph.with_nodes(nodes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdpgym.lp.program import Cases
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.nodes import Fork
+from sdpgym.model.graph.nodes import Transitions
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.expectation import CasesUnder
 from sdpgym_agents.sddp.training import Trainer, Trial
@@ -25,15 +25,15 @@ class Point(NamedTuple):
 
 
 class Reached(NamedTuple):
-    """Where each outcome of each child leads, with odds that need not sum to 1."""
+    """Where each outcome of each child leads, with probabilities that need not sum to 1."""
 
     nodes: Array
     states: Array
-    odds: Array
+    probabilities: Array
 
     def draw(self, rng: np.random.Generator, among: Array | bool = True) -> Point:
-        """One of them, or of those that are marked, by their odds."""
-        running = (self.odds * among).cumsum()
+        """One of them, or of those that are marked, by their probabilities."""
+        running = (self.probabilities * among).cumsum()
         index = running.searchsorted(running[-1] * (1 - rng.random()))
         return Point(int(self.nodes[index]), self.states[index])
 
@@ -68,22 +68,27 @@ class Survey:
         """Cut at a point."""
         trial = Trial(point.node, point.state[None].copy(), self.model.graph.prior[None])
         self.gain = max(self.gain, self.trainer.backward([trial], self._value, bool))
-        return self._reached(self.model.graph.nodes[point.node].fork)
+        return self._reached(self.model.graph.nodes[point.node].transitions)
 
     def look(self, point: Point) -> Reached:
         """Solve all outcomes from a point, and make no cut."""
         nodes = self.model.graph.nodes
-        for child in nodes[point.node].fork.children.tolist():
+        for child in nodes[point.node].transitions.children.tolist():
             outcomes = nodes[child].outcomes
             cases = Cases.zipped(np.tile(point.state, (len(outcomes), 1)), outcomes)
             self._record(child, cases)
-        return self._reached(nodes[point.node].fork)
+        return self._reached(nodes[point.node].transitions)
 
     def follow(self, point: Point, rng: np.random.Generator) -> Point:
         """Solve one outcome, drawn at random."""
         nodes = self.model.graph.nodes
-        fork = nodes[point.node].fork
-        child = int(rng.choice(fork.children, p=fork.odds[0, 0] / fork.odds.sum()))
+        transitions = nodes[point.node].transitions
+        child = int(
+            rng.choice(
+                transitions.children,
+                p=transitions.probabilities[0, 0] / transitions.probabilities.sum(),
+            )
+        )
         drawn = nodes[child].thresholds[0].searchsorted(rng.random(1))
         pairs = np.array([[0], drawn])
         cases = Cases(point.state[None].copy(), np.ascontiguousarray(nodes[child].outcomes), pairs)
@@ -94,14 +99,19 @@ class Survey:
 
     def _record(self, number: int, cases: Cases) -> tuple[Array, Array]:
         values, slopes, outgoing = self._solve(number, cases)
-        self._found[number] = outgoing, self.model.graph.nodes[number].odds[0, cases.pairs[1]]
+        self._found[number] = (
+            outgoing,
+            self.model.graph.nodes[number].probabilities[0, cases.pairs[1]],
+        )
         return values, slopes
 
-    def _reached(self, fork: Fork) -> Reached:
+    def _reached(self, transitions: Transitions) -> Reached:
         parts = []
-        for child, edge in zip(fork.children.tolist(), fork.odds[0, 0].tolist(), strict=True):
-            states, odds = self._found[child]
-            parts.append(Reached(np.full(len(odds), child), states, edge * odds))
+        for child, edge in zip(
+            transitions.children.tolist(), transitions.probabilities[0, 0].tolist(), strict=True
+        ):
+            states, probabilities = self._found[child]
+            parts.append(Reached(np.full(len(probabilities), child), states, edge * probabilities))
         return (
             parts[0] if len(parts) == 1 else Reached(*map(np.concatenate, zip(*parts, strict=True)))
         )

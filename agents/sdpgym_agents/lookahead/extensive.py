@@ -11,7 +11,7 @@ from sdpgym.errors import TooLargeError
 from sdpgym.lp.program import Cases, Status
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.horizon import children_first
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
@@ -58,10 +58,12 @@ class Extensive(Agent):
     def _learn(self, run: Run) -> Result:
         graph = self.problem
         first = [
-            (Branch(child, -1, edge * odds), outcome)
-            for child, edge in zip(graph.root.children.tolist(), graph.root.odds[0, 0], strict=True)
-            for outcome, odds in zip(
-                graph.nodes[child].outcomes, graph.nodes[child].odds[0], strict=True
+            (Branch(child, -1, edge * probabilities), outcome)
+            for child, edge in zip(
+                graph.root.children.tolist(), graph.root.probabilities[0, 0], strict=True
+            )
+            for outcome, probabilities in zip(
+                graph.nodes[child].outcomes, graph.nodes[child].probabilities[0], strict=True
             )
         ]
         tree, outcomes = grow(graph, first)
@@ -78,7 +80,7 @@ class Extensive(Agent):
     def _act(self, observations: Array) -> Array:
         return act_by_node(self.problem, observations, self._decide)
 
-    def _decide(self, number: int, here: Situations) -> Decisions:
+    def _decide(self, number: int, here: NodeStates) -> Decisions:
         graph, size = self.problem, len(self.problem.initial)
         if number not in self._subtrees:
             tree, outcomes = grow(graph, [(Branch(number, -1, 1.0), np.zeros(0))])
@@ -97,6 +99,8 @@ def _columns(graph: PolicyGraph) -> float:
     below = [0.0] * len(graph.nodes)
     for number in children_first(graph.nodes) or ():
         node = graph.nodes[number]
-        each = max(node.template.program.columns, 1) + sum(below[c] for c in node.fork.children)
+        each = max(node.template.program.columns, 1) + sum(
+            below[c] for c in node.transitions.children
+        )
         below[number] = min(len(node.outcomes) * each, 1e300)
     return sum(below[child] for child in graph.root.children)

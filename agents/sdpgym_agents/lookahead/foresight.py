@@ -13,7 +13,7 @@ from sdpgym.evaluation.episodes import Episodes
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
@@ -71,7 +71,7 @@ class PerfectInformation(Agent):
         routes: list[list[int]] = [[] for _ in seeds]
         outcomes: list[list[Array]] = [[] for _ in seeds]
 
-        def stand_still(number: int, here: Situations) -> Decisions:
+        def stand_still(number: int, here: NodeStates) -> Decisions:
             return Decisions(0 * here.nodes, here.states, 0.0 * here.nodes)
 
         for visit in walk(graph, stand_still, count, episode_noise(seeds), graph.stops_at_random):

@@ -7,7 +7,7 @@ from sdpgym.checking import PositiveCount, Seed, checked
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.nodes import END
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
@@ -52,7 +52,7 @@ class RollingHorizon(Agent):
     def objection(cls, problem: Problem) -> str | None:
         if reason := not_convex(problem):
             return reason
-        branching = any(node.fork.only is None for node in graph_of(problem).nodes)
+        branching = any(node.transitions.only is None for node in graph_of(problem).nodes)
         return "it needs nodes that follow one another in a line or a ring" if branching else None
 
     @classmethod
@@ -66,7 +66,7 @@ class RollingHorizon(Agent):
     def _route(self, number: int) -> list[int]:
         route = [number]
         while len(route) <= self._lookahead:
-            if (child := self.problem.nodes[route[-1]].fork.only) in (None, END):
+            if (child := self.problem.nodes[route[-1]].transitions.only) in (None, END):
                 break
             route.append(int(child or 0))
         return route
@@ -76,19 +76,19 @@ class RollingHorizon(Agent):
         for _ in range(self._scenarios):
             parent, weight = 0, 1 / self._scenarios
             for node in route[1:]:
-                weight *= self.problem.nodes[tree[parent].node].fork.odds.item()
+                weight *= self.problem.nodes[tree[parent].node].transitions.probabilities.item()
                 tree.append(Branch(node, parent, weight))
                 parent = len(tree) - 1
         return Solver(unroll(self.problem, tree, acting=True))
 
-    def _futures(self, route: list[int], one: Situations) -> Array:
+    def _futures(self, route: list[int], one: NodeStates) -> Array:
         """The random values along each scenario. Its uniform numbers depend only on the node."""
         graph, noise = self.problem, stratified_noise(np.random.default_rng([self.seed, route[0]]))
         here, steps = one.some(np.zeros(self._sample, int)), [np.zeros((self._sample, 0))]
         for node in route[:-1]:
             strata = noise(node, np.arange(self._sample), graph.draws)
             here = graph.chances.advance(
-                graph.nodes[node].fork, 0, here, here.states, strata, False
+                graph.nodes[node].transitions, 0, here, here.states, strata, False
             )
             steps.append(here.randoms)
         futures = np.hstack(steps)
@@ -96,7 +96,7 @@ class RollingHorizon(Agent):
             futures.ravel() if self._scenarios == self._sample else futures.mean(axis=0)
         )
 
-    def _decide(self, number: int, here: Situations) -> Decisions:
+    def _decide(self, number: int, here: NodeStates) -> Decisions:
         route = self._route(number)
         if number not in self._solvers:
             self._solvers[number] = self._fan(route)

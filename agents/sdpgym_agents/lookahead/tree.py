@@ -66,11 +66,15 @@ def grow(graph: PolicyGraph, first: Sequence[tuple[Branch, Array]]) -> tuple[lis
     """Every way on from some first branches with their outcomes, and all the outcomes in turn."""
     entries = list(first)
     for place, (branch, _) in enumerate(entries):  # which grows as it goes
-        fork = graph.nodes[branch.node].fork
-        for child, edge in zip(fork.children.tolist(), fork.odds[0, 0], strict=True):
+        transitions = graph.nodes[branch.node].transitions
+        for child, edge in zip(
+            transitions.children.tolist(), transitions.probabilities[0, 0], strict=True
+        ):
             node = graph.nodes[child]
-            for outcome, odds in zip(node.outcomes, node.odds[0], strict=True):
-                entries.append((Branch(child, place, branch.weight * edge * odds), outcome))
+            for outcome, probabilities in zip(node.outcomes, node.probabilities[0], strict=True):
+                entries.append(
+                    (Branch(child, place, branch.weight * edge * probabilities), outcome)
+                )
     return [branch for branch, _ in entries], np.concatenate([outcome for _, outcome in entries])
 
 

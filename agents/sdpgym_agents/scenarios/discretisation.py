@@ -12,8 +12,8 @@ import numpy as np
 from sdpgym.checking import PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations, by_node
-from sdpgym.model.graph.nodes import Fork, Node
+from sdpgym.model.graph.chance import NodeStates, by_node
+from sdpgym.model.graph.nodes import Node, Transitions
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.processes import AffineProcess
 from sdpgym_agents.scenarios import series
@@ -119,12 +119,19 @@ class Discretisation:
         found = []
         for stage, node in enumerate(nodes):
             for place, value in enumerate(lattice.values[stage]):
-                outcomes, fork = node.outcomes.copy(), node.fork
+                outcomes, transitions = node.outcomes.copy(), node.transitions
                 outcomes[:, self._followed.slots] = value
-                if len(fork.children):
+                if len(transitions.children):
                     row = lattice.transitions[stage + 1][place]
-                    fork = Fork(self._firsts[stage + 1] + np.arange(len(row)), fork.odds * row)
-                found.append(replace(node, label=(node.label, place), outcomes=outcomes, fork=fork))
+                    transitions = Transitions(
+                        self._firsts[stage + 1] + np.arange(len(row)),
+                        transitions.probabilities * row,
+                    )
+                found.append(
+                    replace(
+                        node, label=(node.label, place), outcomes=outcomes, transitions=transitions
+                    )
+                )
         return found
 
     @cached_property
@@ -161,7 +168,7 @@ class Discretisation:
         states = [*true.states.names, *(f"last_{true.randoms.names[slot]}" for slot in slots)]
         return true.with_nodes(nodes, (states, initial), randoms)
 
-    def locate(self, number: int, here: Situations) -> Iterator[tuple[int, Any, Situations]]:
+    def locate(self, number: int, here: NodeStates) -> Iterator[tuple[int, Any, NodeStates]]:
         """For true situations at a node: each node of `graph` to ask, its rows, and what to ask.
 
         The true random values are kept. Only the cuts come from the nearest node of a lattice.
@@ -231,5 +238,9 @@ def _sampled(node: Node, uniforms: Array) -> Node:
     outcomes = node.outcomes[listed]
     node.draw(outcomes, uniforms[drawn])
     return replace(
-        node, outcomes=outcomes, odds=node.odds[:, listed] / len(uniforms), samplers=(), unlisted=()
+        node,
+        outcomes=outcomes,
+        probabilities=node.probabilities[:, listed] / len(uniforms),
+        samplers=(),
+        unlisted=(),
     )

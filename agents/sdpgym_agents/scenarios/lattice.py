@@ -19,7 +19,7 @@ _FRESH_PATHS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """For each stage, a few states of the process, and the odds of moving between them."""
+    """For each stage, a few states of the process, and the probabilities of moving between them."""
 
     values: list[Array]
     """Shape (nodes, entries): the state that each node stands for."""
@@ -78,10 +78,10 @@ class Lattice:
 
     def probabilities(self, stage: int) -> Array:
         """The chance of being at each node of a stage."""
-        odds = np.ones(1)
+        probabilities = np.ones(1)
         for matrix in self.transitions[: stage + 1]:
-            odds = odds @ matrix
-        return odds
+            probabilities = probabilities @ matrix
+        return probabilities
 
     def locate(self, stage: int, states: Array) -> Array:
         """The node of each state, whether or not it lies on the lattice."""

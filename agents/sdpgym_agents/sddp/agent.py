@@ -21,7 +21,7 @@ from sdpgym.evaluation.statistics import interval
 from sdpgym.formats.files import PathLike
 from sdpgym.lp.solver import Backend
 from sdpgym.model.columns import Array, Columns
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.failure import StageError
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
@@ -178,7 +178,7 @@ class SDDP(Agent):
     def _act(self, observations: Array) -> Array:
         return act_by_node(self.problem, observations, self._decide_truly)
 
-    def _decide_truly(self, number: int, here: Situations) -> Decisions:
+    def _decide_truly(self, number: int, here: NodeStates) -> Decisions:
         """Decisions in the true graph's terms, whatever form the policy was trained on."""
         asked = (
             self.discretisation.locate(number, here)
@@ -192,7 +192,7 @@ class SDDP(Agent):
             amounts[rows] = self._graph.amounts(outputs)
         return Decisions(options, np.hstack([here.states, amounts]), 0.0 * options)
 
-    def _decide(self, number: int, here: Situations) -> Decisions:
+    def _decide(self, number: int, here: NodeStates) -> Decisions:
         return self._model.decide(number, here, independent=True)
 
     def _valuation(self, iteration: int) -> Valuation:

@@ -12,7 +12,7 @@ from sdpgym.lp.program import Cases, Program, Solutions
 from sdpgym.lp.solver import Backend, Solver
 from sdpgym.lp.terms import Terms
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.controls import tie_broken
 from sdpgym.model.graph.nodes import Node, Template
 from sdpgym.model.graph.process import PolicyGraph
@@ -42,8 +42,10 @@ class Approximation:
         points = min(_MOST_POINTS, max(_MOST_POINTS_IN_ALL // len(graph.nodes), 64))
         first: dict[tuple[int, bytes, bytes], int] = {}
         self.holders = [
-            first.setdefault((len(f.odds), f.children.tobytes(), f.odds.tobytes()), number)
-            for number, f in enumerate(node.fork for node in graph.nodes)
+            first.setdefault(
+                (len(f.probabilities), f.children.tobytes(), f.probabilities.tobytes()), number
+            )
+            for number, f in enumerate(node.transitions for node in graph.nodes)
         ]
         """Nodes whose edges are the same have one cost-to-go, which the first of them holds."""
         held = {
@@ -69,7 +71,7 @@ class Approximation:
                 pool.floor = float(floor)
 
     def _groups(self, node: Node) -> int:
-        outcomes = sum(len(self.graph.nodes[child].outcomes) for child in node.fork.children)
+        outcomes = sum(len(self.graph.nodes[child].outcomes) for child in node.transitions.children)
         return max(outcomes, 1) if self.multiple else 1
 
     def solver(self, node: Node, purpose: str, change: Callable[[Program], Program]) -> Solver:
@@ -122,7 +124,12 @@ class Approximation:
         """Solve cases under one option. Where that is infeasible, the value is infinite."""
         node, cuts = self.graph.nodes[number], self.pools[number][option].cuts()
         solve = partial(
-            self.graph.solve, node, solver, cuts=cuts, optional=len(node.fork.odds) > 1, **how
+            self.graph.solve,
+            node,
+            solver,
+            cuts=cuts,
+            optional=len(node.transitions.probabilities) > 1,
+            **how,
         )
         return workers.solve(solve, cases, solver.effort)
 
@@ -138,7 +145,7 @@ class Approximation:
         node = self.graph.nodes[number]
         every = [
             self.solve(number, option, solver, cases_under(option), **how)
-            for option in range(len(node.fork.odds))
+            for option in range(len(node.transitions.probabilities))
         ]
         if len(every) == 1:
             return np.zeros(len(every[0].values), int), every[0]
@@ -154,7 +161,7 @@ class Approximation:
         return options, chosen
 
     def decide(
-        self, number: int, here: Situations, solver: Solver | None = None, **how: Any
+        self, number: int, here: NodeStates, solver: Solver | None = None, **how: Any
     ) -> Decisions:
         """The policy's decisions."""
         node = self.graph.nodes[number]

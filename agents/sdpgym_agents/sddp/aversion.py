@@ -42,13 +42,13 @@ class Aversion:
         return self._measures[min(int(self._stages[children].max()), len(self._measures) - 1)]
 
 
-def adjusted(measure: Measure, odds: Array, values: Array) -> tuple[Array, Array]:
+def adjusted(measure: Measure, probabilities: Array, values: Array) -> tuple[Array, Array]:
     """The weights of each row of values, and the amount to take off their weighted sum.
 
     What the odds lack from 1 is a discount, so it scales the measure and is not an outcome.
     """
-    mass = odds.sum()
-    chances = np.broadcast_to(odds / mass, values.shape)
+    mass = probabilities.sum()
+    chances = np.broadcast_to(probabilities / mass, values.shape)
     weights = np.asarray(measure(chances, values), float)
     if weights.shape != values.shape or not (
         (weights >= -1e-12).all() and (abs(weights.sum(axis=1) - 1) <= 1e-9).all()

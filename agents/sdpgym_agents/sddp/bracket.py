@@ -87,12 +87,14 @@ def upper_model(
     from sdpgym_agents.sddp.spreading import spread  # loads numba
 
     graph, rng = model.graph, np.random.default_rng([seed, 2**31])
-    first = {kin_of(n.fork): k for k, n in enumerate(graph.nodes) if len(n.fork.children)}
+    first = {
+        kin_of(n.transitions): k for k, n in enumerate(graph.nodes) if len(n.transitions.children)
+    }
     boxes = reachable_bounds(graph, model.backend) if lipschitz is None else None
     chosen = {}
     visited = defaultdict(list) if rough else _visited(model, len(first), points, rng)
     for kin, number in first.items():
-        pool, child = model.pools[number][0], graph.nodes[number].fork.children[0]
+        pool, child = model.pools[number][0], graph.nodes[number].transitions.children[0]
         corners = np.zeros((0, len(graph.initial)))
         candidates = np.concatenate([*visited[kin], pool.points[:points], corners])
         if boxes is not None:
@@ -125,7 +127,7 @@ def _visited(
         paths = max(math.ceil(paths * kin / steps), _LEAST_PATHS)
     found: dict[bytes, list[Array]] = defaultdict(list)
     for visit in walk(graph, model.decide, paths, stratified_noise(rng), False, steps):
-        found[kin_of(graph.nodes[visit.node].fork)].append(visit.outgoing)
+        found[kin_of(graph.nodes[visit.node].transitions)].append(visit.outgoing)
     return found
 
 

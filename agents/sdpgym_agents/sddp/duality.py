@@ -56,7 +56,7 @@ def lagrangian(model: Approximation, boxes: Array, start: Valuation, rounds: int
     def value(number: int, cases_under: CasesUnder, workers: Workers) -> tuple[Array, Array]:
         node, box = graph.nodes[number], boxes[number]
         solver = model.solver(node, f"copy {box.tolist()}", partial(_priced_copy, box, whole))
-        every = [cases_under(option) for option in range(len(node.fork.odds))]
+        every = [cases_under(option) for option in range(len(node.transitions.probabilities))]
         states = every[0].states[every[0].pairs[0]]
 
         def evaluate(rows: Array, prices: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdpgym.lp.program import Cases
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.nodes import Fork, Node
+from sdpgym.model.graph.nodes import Node, Transitions
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.workers import Workers
 
@@ -27,7 +27,7 @@ class Valuation(Protocol):
 class Ahead(NamedTuple):
     """One child's values from each point, with shape (points, outcomes, ...)."""
 
-    odds: Array
+    probabilities: Array
     """Of each outcome, given the child, or under beliefs jointly with the child."""
     values: Array
     slopes: Array
@@ -41,25 +41,29 @@ class Expectation:
         self._tours: dict[Node, Array] = {}
 
     def children(
-        self, fork: Fork, option: int, states: Array, beliefs: Array, value: Valuation
+        self, transitions: Transitions, option: int, states: Array, beliefs: Array, value: Valuation
     ) -> list[tuple[float, Ahead]]:
         """Each child that can follow under an option, with the factor that its odds still need."""
         found = []
-        for way in np.flatnonzero(fork.odds[option].any(axis=0)):
-            edge = fork.odds[option, :, way]
+        for way in np.flatnonzero(transitions.probabilities[option].any(axis=0)):
+            edge = transitions.probabilities[option, :, way]
             if self._model.learning:
-                found.append((1.0, self.child(fork.children[way], states, beliefs * edge, value)))
+                found.append(
+                    (1.0, self.child(transitions.children[way], states, beliefs * edge, value))
+                )
             else:
-                found.append((edge[0], self.child(fork.children[way], states, beliefs, value)))
+                found.append(
+                    (edge[0], self.child(transitions.children[way], states, beliefs, value))
+                )
         return found
 
     def expected(
-        self, fork: Fork, option: int, states: Array, beliefs: Array, value: Valuation
+        self, transitions: Transitions, option: int, states: Array, beliefs: Array, value: Valuation
     ) -> Array:
         """The expected value of what follows each point."""
         total = np.zeros(len(states))
-        for factor, ahead in self.children(fork, option, states, beliefs, value):
-            total += factor * (ahead.odds * ahead.values).sum(axis=1)
+        for factor, ahead in self.children(transitions, option, states, beliefs, value):
+            total += factor * (ahead.probabilities * ahead.values).sum(axis=1)
         return total
 
     def child(self, number: int, states: Array, weights: Array, value: Valuation) -> Ahead:
@@ -69,16 +73,16 @@ class Expectation:
         pairs = self.pairs(node, states)
         places = pairs[0] * shape[1] + pairs[1]
         if model.learning:
-            joint = weights[:, None, :] * node.odds.T
-            odds = joint.sum(axis=2)
+            joint = weights[:, None, :] * node.probabilities.T
+            probabilities = joint.sum(axis=2)
             # A case that cannot happen has no weight, so any belief will do for it.
-            beliefs = np.where(odds[..., None] > 0, joint, model.graph.prior).reshape(
+            beliefs = np.where(probabilities[..., None] > 0, joint, model.graph.prior).reshape(
                 len(places), -1
             )
             beliefs /= beliefs.sum(axis=1, keepdims=True)
             randoms, pairs = np.tile(node.outcomes, (shape[0], 1)), np.array([pairs[0], places])
         else:
-            odds, randoms, beliefs = node.odds, node.outcomes, weights
+            probabilities, randoms, beliefs = node.probabilities, node.outcomes, weights
 
         def cases_under(option: int) -> Cases:
             parameters = model.parameters(node, randoms, option, beliefs)
@@ -87,7 +91,7 @@ class Expectation:
         found, planes = value(number, cases_under, self._workers)
         values, slopes = np.empty_like(found), np.empty_like(planes)
         values[places], slopes[places] = found, planes
-        return Ahead(odds, values.reshape(shape), slopes.reshape(*shape, planes.shape[1]))
+        return Ahead(probabilities, values.reshape(shape), slopes.reshape(*shape, planes.shape[1]))
 
     def pairs(self, node: Node, states: Array) -> Array:
         """Shape (2, count): each point with each of a node's outcomes."""

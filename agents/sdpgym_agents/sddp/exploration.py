@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sdpgym.model.graph.chance import Situations, by_node
+from sdpgym.model.graph.chance import NodeStates, by_node
 from sdpgym_agents.graphs import Decisions, Visit, kin_of, stratified_noise, walk
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.training import Trial
@@ -46,8 +46,8 @@ class SampledPaths:
         walked = walk(graph, decide, paths * _CANDIDATES, stratified_noise(rng), not graph.horizon)
         together: dict[tuple[int, object], list[Visit]] = defaultdict(list)
         for visit in walked:  # nodes with the same children share each solve, and so their points
-            if len((fork := graph.nodes[visit.node].fork).children):
-                kin = visit.node if self._model.learning else kin_of(fork)
+            if len((transitions := graph.nodes[visit.node].transitions).children):
+                kin = visit.node if self._model.learning else kin_of(transitions)
                 together[visit.step, kin].append(visit)
         visits = list(together.values())
         wanted = [math.ceil(sum(len(v.paths) for v in group) / _CANDIDATES) for group in visits]
@@ -62,8 +62,11 @@ class SampledPaths:
                 yield trial
         self.crowded = taken > asked / 3
 
-    def _decide(self, rng: np.random.Generator, number: int, here: Situations) -> Decisions:
-        options, count = len(self._model.graph.nodes[number].fork.odds), len(here.nodes)
+    def _decide(self, rng: np.random.Generator, number: int, here: NodeStates) -> Decisions:
+        options, count = (
+            len(self._model.graph.nodes[number].transitions.probabilities),
+            len(here.nodes),
+        )
         preferred = None
         if options > 1:
             preferred = np.where(
@@ -76,7 +79,7 @@ class SampledPaths:
 
         node, everyone, outgoing = visits[0].node, visits[0].here, visits[0].outgoing
         if len(visits) > 1:
-            everyone = Situations(*map(np.concatenate, zip(*(v.here for v in visits), strict=True)))
+            everyone = NodeStates(*map(np.concatenate, zip(*(v.here for v in visits), strict=True)))
             outgoing = np.concatenate([visit.outgoing for visit in visits])
         # A round costs a call for each node, so with many nodes it must hold more points.
         rounds = max(min(quota // max(_LEAST_IN_A_ROUND, len(visits)), _ROUNDS), 1)

@@ -26,7 +26,9 @@ def incoming_bounds(graph: PolicyGraph, outgoing: list[Array] | None = None) -> 
     _widen(boxes, graph.root.children, np.array([graph.initial] * 2))
     for number, node in enumerate(graph.nodes):
         _widen(
-            boxes, node.fork.children, node.state_bounds if outgoing is None else outgoing[number]
+            boxes,
+            node.transitions.children,
+            node.state_bounds if outgoing is None else outgoing[number],
         )
     return boxes
 
@@ -47,7 +49,7 @@ def reachable_bounds(graph: PolicyGraph, backend: Backend) -> Array:
     boxes = incoming_bounds(graph, [np.array([[np.inf], [-np.inf]])] * len(graph.nodes))
     for number in reversed(order):
         node, box = graph.nodes[number], graph.nodes[number].state_bounds.copy()
-        for side, state in np.argwhere(np.isinf(box)) if len(node.fork.children) else ():
+        for side, state in np.argwhere(np.isinf(box)) if len(node.transitions.children) else ():
             sign = 1.0 - 2 * side
             objective = Terms.diagonal(node.template.outgoing[state], coefficients=sign)
             program = replace(node.template.program, objective=objective)
@@ -55,7 +57,7 @@ def reachable_bounds(graph: PolicyGraph, backend: Backend) -> Array:
                 graph, node, _with_free_state(program, boxes[number], backend), boxes[number]
             ).min()
             box[side, state] = sign * (least - _MARGIN * (1 + abs(least)))
-        _widen(boxes, node.fork.children, box)
+        _widen(boxes, node.transitions.children, box)
     return boxes
 
 
@@ -64,7 +66,10 @@ def floors_under(graph: PolicyGraph, backend: Backend, bound: float | None) -> l
     if bound is None:
         return derive_floors(graph, backend)
     given = graph.sign * bound
-    return [np.where(node.fork.odds.any(axis=(1, 2)), given, 0.0) for node in graph.nodes]
+    return [
+        np.where(node.transitions.probabilities.any(axis=(1, 2)), given, 0.0)
+        for node in graph.nodes
+    ]
 
 
 def is_proven(graph: PolicyGraph, backend: Backend, bound: float) -> bool:
@@ -98,7 +103,9 @@ def derive_floors(graph: PolicyGraph, backend: Backend) -> list[Array]:
 
 def _ahead(node: Node, values: Array) -> Array:
     """Shape (options, models): the expected value of the children."""
-    return np.asarray((node.fork.odds * values[node.fork.children].T).sum(axis=2))
+    return np.asarray(
+        (node.transitions.probabilities * values[node.transitions.children].T).sum(axis=2)
+    )
 
 
 def _least_totals(graph: PolicyGraph, least: Array) -> Array:
@@ -128,7 +135,9 @@ def _least_costs(graph: PolicyGraph, boxes: Array, backend: Backend) -> Array:
                 solvers[key[::2]] = _with_free_state(node.template.program, box, backend)
             known[key] = _least(graph, node, solvers[key[::2]], box)
         finite = np.isfinite(known[key]).all()
-        costs.append(node.odds @ known[key] if finite else np.full(len(node.odds), -np.inf))
+        costs.append(
+            node.probabilities @ known[key] if finite else np.full(len(node.probabilities), -np.inf)
+        )
     return np.array(costs)
 
 
@@ -149,6 +158,6 @@ def _least(graph: PolicyGraph, node: Node, solver: Solver, box: Array) -> Array:
 
 
 def _every_case(node: Node, state: Array) -> Cases:
-    options = range(len(node.fork.odds))
+    options = range(len(node.transitions.probabilities))
     parameters = np.vstack([node.parameters(node.outcomes, option) for option in options])
     return Cases.zipped(np.tile(state, (len(parameters), 1)), parameters)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdpgym.model.graph.horizon import first_steps
-from sdpgym.model.graph.nodes import Fork
+from sdpgym.model.graph.nodes import Transitions
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym_agents.graphs import not_convex
 
@@ -25,14 +25,18 @@ def with_common_children(graph: PolicyGraph) -> PolicyGraph | None:
     for number, step in enumerate(steps.tolist()):
         stages[step].append(number)
     for step, numbers in stages.items():
-        edges = np.concatenate([nodes[number].fork.children for number in numbers])
+        edges = np.concatenate([nodes[number].transitions.children for number in numbers])
         children = np.unique(edges)
         dense = len(edges) >= max(_LEAST_DENSITY * len(numbers), 2) * len(children)
         if len(children) < _LEAST_NODES or not dense:
             continue
         for number in numbers if (steps[children] == step + 1).all() else ():
-            if 0 < len((fork := nodes[number].fork).children) < len(children):
-                odds = np.zeros((1, 1, len(children)))
-                odds[..., children.searchsorted(fork.children)] = fork.odds
-                found[number] = replace(nodes[number], fork=Fork(children, odds))
+            if 0 < len((transitions := nodes[number].transitions).children) < len(children):
+                probabilities = np.zeros((1, 1, len(children)))
+                probabilities[..., children.searchsorted(transitions.children)] = (
+                    transitions.probabilities
+                )
+                found[number] = replace(
+                    nodes[number], transitions=Transitions(children, probabilities)
+                )
     return None if found == nodes else graph.with_nodes(found)

@@ -17,7 +17,7 @@ from sdpgym.evaluation.episodes import Episodes
 from sdpgym.evaluation.statistics import interval
 from sdpgym.lp.solver import Backend
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, not_a_graph
@@ -123,7 +123,7 @@ class PolicyGraphSDDP(SDDP):
             graph, self._relax_after
         )
 
-    def _decide(self, number: int, here: Situations) -> Decisions:
+    def _decide(self, number: int, here: NodeStates) -> Decisions:
         if self._binary:
             here = here._replace(states=self._binary.digits(here.states))
         return super()._decide(number, here)

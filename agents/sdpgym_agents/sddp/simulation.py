@@ -11,7 +11,7 @@ from sdpgym.errors import unknown
 from sdpgym.lp.program import Program
 from sdpgym.lp.terms import Terms
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.controls import tie_broken
 from sdpgym.model.graph.process import PolicyGraph
 from sdpgym_agents.graphs import Decisions, Visit, episode_noise, walk
@@ -65,7 +65,7 @@ def simulate(model: Approximation, seeds: Array) -> Simulation:
     nodes = np.full((count, steps), -1)
     values: dict[str, Array] = {}
 
-    def decide(number: int, here: Situations) -> Decisions:
+    def decide(number: int, here: NodeStates) -> Decisions:
         node = graph.nodes[number]
 
         def reporting_all(program: Program) -> Program:
@@ -120,8 +120,8 @@ def controlled_costs(model: Approximation, seeds: Array, workers: Workers) -> Ar
             points = np.hstack([visit.outgoing[rows], visit.here.beliefs[rows]])
             points, inverse = np.unique(points, axis=0, return_inverse=True)
             states, beliefs = map(np.ascontiguousarray, np.hsplit(points, [len(graph.initial)]))
-            residuals[rows] += expected(graph.nodes[visit.node].fork, option, states, beliefs)[
-                inverse
-            ]
+            residuals[rows] += expected(
+                graph.nodes[visit.node].transitions, option, states, beliefs
+            )[inverse]
         costs[visit.paths] += (1.0 if may_stop else graph.criterion.weight(visit.step)) * residuals
     return costs

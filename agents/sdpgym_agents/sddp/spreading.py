@@ -23,10 +23,12 @@ def spread(
     for other in range(count, points.shape[1]):
         _approach(points, weights, sizes, other, nearest)
     for turn in range(len(luck)):
-        odds = np.cumsum(nearest * nearest)
-        if not odds[-1] > 0:
+        probabilities = np.cumsum(nearest * nearest)
+        if not probabilities[-1] > 0:
             return chosen[:turn]
-        chosen[turn] = min(np.searchsorted(odds, luck[turn] * odds[-1], "right"), count - 1)
+        chosen[turn] = min(
+            np.searchsorted(probabilities, luck[turn] * probabilities[-1], "right"), count - 1
+        )
         _approach(points, weights, sizes, chosen[turn], nearest)
     return chosen
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.nodes import Fork
+from sdpgym.model.graph.nodes import Transitions
 from sdpgym_agents.graphs import kin_of
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.aversion import Aversion, adjusted
@@ -35,9 +35,11 @@ class Trainer:
         kin: dict[bytes, dict[tuple[int, int], Array]] = defaultdict(dict)
         for number in dict.fromkeys(model.holders):
             node = model.graph.nodes[number]
-            order = node.fork.children.argsort()
-            for option in np.flatnonzero(node.fork.odds.any(axis=(1, 2))).tolist():
-                kin[kin_of(node.fork)][number, option] = node.fork.odds[option, 0, order]
+            order = node.transitions.children.argsort()
+            for option in np.flatnonzero(node.transitions.probabilities.any(axis=(1, 2))).tolist():
+                kin[kin_of(node.transitions)][number, option] = node.transitions.probabilities[
+                    option, 0, order
+                ]
         self._kin = {key: ([*edges], np.array([*edges.values()])) for key, edges in kin.items()}
 
     def bound(self, value: Valuation | None = None) -> float:
@@ -63,15 +65,16 @@ class Trainer:
 
     def _refine(self, trial: Trial, value: Valuation) -> float:
         nodes, states = self._model.graph.nodes, trial.states
-        children = np.sort(nodes[trial.node].fork.children)
+        children = np.sort(nodes[trial.node].transitions.children)
         found = {
             c: self._expectation.child(c, states, trial.beliefs, value) for c in children.tolist()
         }
-        owners, edges = self._kin[kin_of(nodes[trial.node].fork)]
+        owners, edges = self._kin[kin_of(nodes[trial.node].transitions)]
         cuts: Iterable[Array]
         if not self._aversion.neutral:
             cuts = (
-                self._averse(states, nodes[number].fork, option, found) for number, option in owners
+                self._averse(states, nodes[number].transitions, option, found)
+                for number, option in owners
             )
         elif self._model.multiple:
             planes = [self._planes(states, ahead) for ahead in found.values()]
@@ -81,26 +84,30 @@ class Trainer:
             cuts = (edges @ shares.reshape(len(shares), -1)).reshape(-1, *shares.shape[1:])
         return max(self._add(*owner, states, cut) for owner, cut in zip(owners, cuts, strict=True))
 
-    def _averse(self, states: Array, fork: Fork, option: int, found: dict[int, Ahead]) -> Array:
+    def _averse(
+        self, states: Array, transitions: Transitions, option: int, found: dict[int, Ahead]
+    ) -> Array:
         """The cuts under a risk measure, which weighs all children's outcomes together."""
-        ways = np.flatnonzero(fork.odds[option, 0])
-        every = [found[child] for child in fork.children[ways].tolist()]
-        odds = [
-            edge * ahead.odds[0]
-            for edge, ahead in zip(fork.odds[option, 0, ways], every, strict=True)
+        ways = np.flatnonzero(transitions.probabilities[option, 0])
+        every = [found[child] for child in transitions.children[ways].tolist()]
+        probabilities = [
+            edge * ahead.probabilities[0]
+            for edge, ahead in zip(transitions.probabilities[option, 0, ways], every, strict=True)
         ]
         values, slopes = (np.concatenate([ahead[k] for ahead in every], axis=1) for k in (1, 2))
-        measure = self._aversion.before(fork.children[ways])
-        weights, penalties = adjusted(measure, np.concatenate(odds), values)
+        measure = self._aversion.before(transitions.children[ways])
+        weights, penalties = adjusted(measure, np.concatenate(probabilities), values)
         planes = self._planes(states, Ahead(weights, values, slopes))
         planes[:, 0, -1] -= penalties
         return planes
 
     def _refine_beliefs(self, trial: Trial, value: Valuation) -> float:
         """A child's belief depends on the node and option before it, so no solve is shared."""
-        fork, gain = self._model.graph.nodes[trial.node].fork, 0.0
-        for option in np.flatnonzero(fork.odds.any(axis=(1, 2))).tolist():
-            found = self._expectation.children(fork, option, trial.states, trial.beliefs, value)
+        transitions, gain = self._model.graph.nodes[trial.node].transitions, 0.0
+        for option in np.flatnonzero(transitions.probabilities.any(axis=(1, 2))).tolist():
+            found = self._expectation.children(
+                transitions, option, trial.states, trial.beliefs, value
+            )
             cut = np.sum([self._planes(trial.states, ahead) for _, ahead in found], axis=0)
             cut = np.concatenate([cut[..., :-1], -trial.beliefs[:, None], cut[..., -1:]], axis=2)
             points = np.hstack([trial.states, trial.beliefs])
@@ -109,11 +116,14 @@ class Trainer:
 
     def _planes(self, states: Array, ahead: Ahead) -> Array:
         """Shape (points, groups, states + 1): a child's share of each cut."""
-        odds = ahead.odds
+        probabilities = ahead.probabilities
         if self._model.multiple:
-            values, slopes = odds * ahead.values, odds[..., None] * ahead.slopes
+            values, slopes = probabilities * ahead.values, probabilities[..., None] * ahead.slopes
         else:
-            values, slopes = np.vecdot(odds, ahead.values)[:, None], odds[:, None] @ ahead.slopes
+            values, slopes = (
+                np.vecdot(probabilities, ahead.values)[:, None],
+                probabilities[:, None] @ ahead.slopes,
+            )
         return np.concatenate([slopes, values[..., None] - slopes @ states[..., None]], axis=2)
 
     def _add(self, number: int, option: int, points: Array, planes: Array) -> float:

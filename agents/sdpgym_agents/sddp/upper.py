@@ -21,7 +21,7 @@ from sdpgym.lp.solver import Solver
 from sdpgym.lp.terms import Terms
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.horizon import children_first
-from sdpgym.model.graph.nodes import Fork
+from sdpgym.model.graph.nodes import Transitions
 from sdpgym_agents.graphs import kin_of
 from sdpgym_agents.sddp.approximation import Approximation
 from sdpgym_agents.sddp.aversion import Aversion, adjusted
@@ -64,8 +64,8 @@ class UpperModel:
         order = children_first(nodes)
         self._kin: dict[bytes, list[int]] = {}
         for number in order or range(len(nodes)):
-            if len(nodes[number].fork.children) and self._holders[number] == number:
-                self._kin.setdefault(kin_of(nodes[number].fork), []).append(number)
+            if len(nodes[number].transitions.children) and self._holders[number] == number:
+                self._kin.setdefault(kin_of(nodes[number].transitions), []).append(number)
         self._values: dict[int, Array] = {}
         self.value = self._backwards() if order else self._iterate(rounds)
 
@@ -74,13 +74,13 @@ class UpperModel:
         values = self._values.get(self._holders[number], np.zeros(0))
         if not (kept := np.isfinite(values)).any():
             return None
-        points = self._points[kin_of(self._model.graph.nodes[number].fork)]
+        points = self._points[kin_of(self._model.graph.nodes[number].transitions)]
         return Interpolant(points[kept], values[kept], self._lipschitz)
 
     def _backwards(self) -> float:
         for kin, holders in self._kin.items():
-            plans = self._plans(self._fork(holders[0]), self._points[kin])
-            self._values |= {h: self._backed_up(self._fork(h), plans)[0] for h in holders}
+            plans = self._plans(self._transitions(holders[0]), self._points[kin])
+            self._values |= {h: self._backed_up(self._transitions(h), plans)[0] for h in holders}
         return self._from_root()
 
     def _iterate(self, rounds: int) -> float:
@@ -97,8 +97,8 @@ class UpperModel:
             last = value
         return value
 
-    def _fork(self, number: int) -> Fork:
-        return self._model.graph.nodes[number].fork
+    def _transitions(self, number: int) -> Transitions:
+        return self._model.graph.nodes[number].transitions
 
     def _from_root(self) -> float:
         graph = self._model.graph
@@ -109,7 +109,7 @@ class UpperModel:
         """Plans that lead only to points from which they can go on."""
         while True:
             plans = {
-                kin: self._plans(self._fork(holders[0]), self._points[kin])
+                kin: self._plans(self._transitions(holders[0]), self._points[kin])
                 for kin, holders in self._kin.items()
             }
             lost = False
@@ -121,8 +121,8 @@ class UpperModel:
             if not lost:
                 return plans
 
-    def _plans(self, fork: Fork, states: Array) -> dict[int, Plan]:
-        return {child: self._plan(child, states) for child in fork.children.tolist()}
+    def _plans(self, transitions: Transitions, states: Array) -> dict[int, Plan]:
+        return {child: self._plan(child, states) for child in transitions.children.tolist()}
 
     def _plan(self, number: int, states: Array) -> Plan:
         graph = self._model.graph
@@ -149,26 +149,35 @@ class UpperModel:
             costs[point, outcome] = paid + outputs[:, own : own + 1].sum(axis=1)
             weights = outputs[:, own + 1 :]
             rows, columns = weights.nonzero()
-            odds = weights[rows, columns] / weights.sum(axis=1)[rows]
+            probabilities = weights[rows, columns] / weights.sum(axis=1)[rows]
             places = (point * shape[1] + outcome)[rows]
-            entries.append((odds, places, np.flatnonzero(np.isfinite(values))[columns]))
-        odds, places, targets = map(np.concatenate, zip(*entries, strict=True))
-        return Plan(costs, sparse.csr_array((odds, (places, targets)), (costs.size, len(values))))
+            entries.append((probabilities, places, np.flatnonzero(np.isfinite(values))[columns]))
+        probabilities, places, targets = map(np.concatenate, zip(*entries, strict=True))
+        return Plan(
+            costs, sparse.csr_array((probabilities, (places, targets)), (costs.size, len(values)))
+        )
 
-    def _backed_up(self, fork: Fork, plans: dict[int, Plan]) -> tuple[Array, list[Array]]:
+    def _backed_up(
+        self, transitions: Transitions, plans: dict[int, Plan]
+    ) -> tuple[Array, list[Array]]:
         """Each point's value under the plans, and for each child the weights of its outcomes."""
-        children, nodes, totals = fork.children.tolist(), self._model.graph.nodes, []
+        children, nodes, totals = transitions.children.tolist(), self._model.graph.nodes, []
         for child in children:
             costs, lotteries = plans[child]
             later = self._values.get(self._holders[child], np.zeros(0))
             totals.append(costs + (lotteries @ later).reshape(costs.shape))
-        odds = [e * nodes[c].odds[0] for c, e in zip(children, fork.odds[0, 0], strict=True)]
+        probabilities = [
+            e * nodes[c].probabilities[0]
+            for c, e in zip(children, transitions.probabilities[0, 0], strict=True)
+        ]
         stuck = np.isinf(np.hstack(totals)).any(axis=1)
         finite = np.where(stuck[:, None], 0, np.hstack(totals))
-        measure = self._aversion.before(fork.children)
-        weights, penalties = adjusted(measure, np.concatenate(odds), finite)
+        measure = self._aversion.before(transitions.children)
+        weights, penalties = adjusted(measure, np.concatenate(probabilities), finite)
         values = np.where(stuck, np.inf, np.vecdot(weights, finite) - penalties)
-        return values, np.hsplit(weights * ~stuck[:, None], np.cumsum([*map(len, odds)])[:-1])
+        return values, np.hsplit(
+            weights * ~stuck[:, None], np.cumsum([*map(len, probabilities)])[:-1]
+        )
 
     def _evaluate(self, plans: dict[bytes, dict[int, Plan]]) -> None:
         """Set the values to those of following the plans for ever, by Newton's method.
@@ -179,7 +188,7 @@ class UpperModel:
         ends = np.cumsum([len(self._values[holder]) for holder in holders])
         for _ in range(_MOST_REWEIGHTINGS):
             now = np.concatenate([*self._values.values()])
-            rows = [self._linearised(h, plans[kin_of(self._fork(h))]) for h in holders]
+            rows = [self._linearised(h, plans[kin_of(self._transitions(h))]) for h in holders]
             kept = np.isfinite(now)
             residual = np.concatenate([values for values, _ in rows])[kept] - now[kept]
             if (abs(residual) <= 1e-12 * abs(now[kept]).max(initial=0)).all():
@@ -196,10 +205,10 @@ class UpperModel:
 
     def _linearised(self, holder: int, plans: dict[int, Plan]) -> tuple[Array, list[object]]:
         """A cost-to-go's backed-up values, and their derivatives in each holder's values."""
-        fork = self._fork(holder)
-        values, weights = self._backed_up(fork, plans)
+        transitions = self._transitions(holder)
+        values, weights = self._backed_up(transitions, plans)
         blocks = {h: sparse.csr_array((len(values), len(v))) for h, v in self._values.items()}
-        for child, own in zip(fork.children.tolist(), weights, strict=True):
+        for child, own in zip(transitions.children.tolist(), weights, strict=True):
             if self._holders[child] in blocks:
                 starts = np.arange(len(own) + 1) * own.shape[1]
                 mean = sparse.csr_array((own.ravel(), np.arange(own.size), starts))

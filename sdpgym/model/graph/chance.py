@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.nodes import END, Fork, Node
+from sdpgym.model.graph.nodes import END, Node, Transitions
 from sdpgym.model.graph.stage import Followed
 
 _FINITE_DRAWS = 3  # for the child, its listed outcome, and at the start the true model
 
 
-class Situations(NamedTuple):
+class NodeStates(NamedTuple):
     """A batch of episodes on arriving at a node, a row for each."""
 
     nodes: Array
@@ -22,9 +22,9 @@ class Situations(NamedTuple):
     models: Array
     """The true model, which no agent sees."""
 
-    def some(self, rows: Any) -> "Situations":
+    def some(self, rows: Any) -> "NodeStates":
         """Some of the rows."""
-        return Situations(*[column[rows] for column in self])
+        return NodeStates(*[column[rows] for column in self])
 
 
 def by_node(nodes: Array) -> Iterator[tuple[int, Any]]:
@@ -44,7 +44,7 @@ class Chances:
     def __init__(
         self,
         nodes: Sequence[Node],
-        root: Fork,
+        root: Transitions,
         initial: Array,
         prior: Array,
         followed: Followed | None,
@@ -57,51 +57,63 @@ class Chances:
         self.finite = self.draws == _FINITE_DRAWS
         """Whether the nodes list all their outcomes. If not, a planner must discretise."""
 
-    def begin(self, noise: Array) -> Situations:
+    def begin(self, noise: Array) -> NodeStates:
         """The first situations."""
         count = noise.shape[1]
         models = self._prior.cumsum()[:-1].searchsorted(noise[2])
         states, beliefs = np.tile(self._initial, (count, 1)), np.tile(self._prior, (count, 1))
-        before = Situations(models, states, states[:, :0], beliefs, models)
+        before = NodeStates(models, states, states[:, :0], beliefs, models)
         return self.advance(self._root, 0, before, states, noise, False)
 
     def advance(
         self,
-        fork: Fork,
+        transitions: Transitions,
         options: Any,
-        here: Situations,
+        here: NodeStates,
         states: Array,
         noise: Array,
         may_stop: bool,
-    ) -> Situations:
+    ) -> NodeStates:
         """Draw each episode's child and its outcome, and update the beliefs by Bayes' rule."""
-        if fork.only is None or fork.only == END or may_stop:
-            nodes, randoms, beliefs = self._branch(fork, options, here, noise, may_stop)
+        if transitions.only is None or transitions.only == END or may_stop:
+            nodes, randoms, beliefs = self._branch(transitions, options, here, noise, may_stop)
         else:  # the usual case, kept quick
-            child, nodes, beliefs = self._nodes[fork.only], np.empty(len(states), int), here.beliefs
-            nodes.fill(fork.only)
+            child, nodes, beliefs = (
+                self._nodes[transitions.only],
+                np.empty(len(states), int),
+                here.beliefs,
+            )
+            nodes.fill(transitions.only)
             randoms = child.outcomes.take(child.thresholds[0].searchsorted(noise[1]), 0)
         if not self.finite:
             for number, rows in by_node(nodes):
                 randoms[rows] = self._sample(
                     number, randoms[rows], here.randoms[rows], noise[:, rows].T
                 )
-        return Situations(nodes, states, randoms, beliefs, here.models)
+        return NodeStates(nodes, states, randoms, beliefs, here.models)
 
     def _branch(
-        self, fork: Fork, options: Any, here: Situations, noise: Array, may_stop: bool
+        self, transitions: Transitions, options: Any, here: NodeStates, noise: Array, may_stop: bool
     ) -> tuple[Array, Array, Array]:
         models, learning = here.models, len(self._prior) > 1
-        level = noise[0] if may_stop else noise[0] * fork.odds[options, models].sum(axis=1)
-        ways = (fork.cumulative[options, models] <= level[:, None]).sum(axis=1)
-        nodes, beliefs = fork.targets[ways], here.beliefs.copy()
+        level = (
+            noise[0]
+            if may_stop
+            else noise[0] * transitions.probabilities[options, models].sum(axis=1)
+        )
+        ways = (transitions.cumulative[options, models] <= level[:, None]).sum(axis=1)
+        nodes, beliefs = transitions.targets[ways], here.beliefs.copy()
         randoms = np.zeros((len(nodes), self._nodes[0].outcomes.shape[1]))
         for number, rows in by_node(nodes):
             child = self._nodes[number]
             if learning:
                 drawn = (child.thresholds[models[rows]] < noise[1, rows, None]).sum(axis=1)
                 chosen = np.broadcast_to(options, len(nodes))[rows]
-                joint = beliefs[rows] * fork.odds[chosen, :, ways[rows]] * child.odds[:, drawn].T
+                joint = (
+                    beliefs[rows]
+                    * transitions.probabilities[chosen, :, ways[rows]]
+                    * child.probabilities[:, drawn].T
+                )
                 beliefs[rows] = joint / joint.sum(axis=1, keepdims=True)
             else:
                 drawn = child.thresholds[0].searchsorted(noise[1, rows])

@@ -8,7 +8,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym.model.criteria import NEGLIGIBLE_WEIGHT, Criterion, Discounted, Finite, UntilStopped
-from sdpgym.model.graph.nodes import Fork, Node
+from sdpgym.model.graph.nodes import Node, Transitions
 
 _ROUNDING = 1e-9
 _LONGEST_CUTOFF = 100_000
@@ -16,29 +16,29 @@ _LONGEST_CUTOFF = 100_000
 
 def children_first(nodes: Sequence[Node]) -> list[int] | None:
     """The nodes with each after all its children, or None if the graph has a cycle."""
-    children = {number: node.fork.children.tolist() for number, node in enumerate(nodes)}
+    children = {number: node.transitions.children.tolist() for number, node in enumerate(nodes)}
     try:
         return list(graphlib.TopologicalSorter(children).static_order())
     except graphlib.CycleError:
         return None
 
 
-def first_steps(nodes: Sequence[Node], root: Fork) -> Array:
+def first_steps(nodes: Sequence[Node], root: Transitions) -> Array:
     """Each node's stage: the earliest step, from 0, at which it can be reached."""
     steps = np.full(len(nodes), len(nodes))
     steps[root.children] = 0
     for number, node in enumerate(nodes):  # which are in breadth-first order
-        np.minimum.at(steps, node.fork.children, steps[number] + 1)
+        np.minimum.at(steps, node.transitions.children, steps[number] + 1)
     return steps
 
 
-def criterion_of(nodes: Sequence[Node], root: Fork) -> tuple[Criterion, bool]:
+def criterion_of(nodes: Sequence[Node], root: Transitions) -> tuple[Criterion, bool]:
     """The criterion, and whether episodes stop at random.
 
     If every step that goes on has the same discount, that is a weight and episodes run their
     full length. Otherwise the edges are taken as they stand, and no weight applies.
     """
-    sums = np.concatenate([node.fork.odds.sum(axis=2).ravel() for node in nodes])
+    sums = np.concatenate([node.transitions.probabilities.sum(axis=2).ravel() for node in nodes])
     sums = sums[sums > 0]
     uniform = len(sums) == 0 or bool(np.ptp(sums) <= _ROUNDING)
     discount = min(round(float(sums[0]), 12), 1.0) if uniform and len(sums) else 1.0
@@ -46,7 +46,7 @@ def criterion_of(nodes: Sequence[Node], root: Fork) -> tuple[Criterion, bool]:
     if order is not None:
         depth = np.zeros(len(nodes), int)
         for number in order:
-            depth[number] = 1 + depth[nodes[number].fork.children].max(initial=0)
+            depth[number] = 1 + depth[nodes[number].transitions.children].max(initial=0)
         return Finite(int(depth[root.children].max()), discount), not uniform
     _check_stops(nodes)
     if discount < 1 - _ROUNDING:
@@ -60,8 +60,8 @@ def _check_stops(nodes: Sequence[Node]) -> None:
     while changed:
         changed = False
         for number in np.flatnonzero(trapped)[::-1]:
-            fork = nodes[number].fork
-            if (fork.odds @ trapped[fork.children]).max() < 1 - _ROUNDING:
+            transitions = nodes[number].transitions
+            if (transitions.probabilities @ trapped[transitions.children]).max() < 1 - _ROUNDING:
                 trapped[number], changed = 0, True
     if trapped.any():
         raise SdpgymError(
@@ -75,7 +75,12 @@ def _cutoff(nodes: Sequence[Node]) -> int:
     """The steps within which an episode is all but sure to stop, whatever the options."""
     alive = np.ones(len(nodes))
     for steps in range(1, _LONGEST_CUTOFF):
-        alive = np.array([(node.fork.odds @ alive[node.fork.children]).max() for node in nodes])
+        alive = np.array(
+            [
+                (node.transitions.probabilities @ alive[node.transitions.children]).max()
+                for node in nodes
+            ]
+        )
         if alive.max() <= NEGLIGIBLE_WEIGHT:
             return steps
     raise SdpgymError(f"An episode may well last {_LONGEST_CUTOFF:,} steps. Discount more.")

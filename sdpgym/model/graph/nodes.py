@@ -48,22 +48,22 @@ class Template:
 
 
 @dataclass(frozen=True, eq=False)
-class Fork:
+class Transitions:
     """The ways on from a node or from the root."""
 
     children: Array
-    odds: Array
+    probabilities: Array
     """Shape (options, models, children). A node that offers no choice has one option."""
 
     @cached_property
     def cumulative(self) -> Array:
-        """The running sums of `odds` over the children."""
-        return self.odds.cumsum(axis=2)
+        """The running sums of `probabilities` over the children."""
+        return self.probabilities.cumsum(axis=2)
 
     @cached_property
     def only(self) -> int | None:
         """The one child that always follows, or END if none does. None if it is not settled."""
-        return int(self.targets[0]) if self.odds.size <= 1 else None
+        return int(self.targets[0]) if self.probabilities.size <= 1 else None
 
     @cached_property
     def targets(self) -> Array:
@@ -79,9 +79,9 @@ class Node:
     template: Template
     outcomes: Array
     """Shape (outcomes, the graph's random values). Those that the node lacks are 0."""
-    odds: Array
+    probabilities: Array
     """Shape (models, outcomes)."""
-    fork: Fork
+    transitions: Transitions
     randoms: tuple[str, ...]
     samplers: tuple[tuple[Array, Sampled], ...]
     """Continuous noise, with its places among the random values."""
@@ -98,8 +98,8 @@ class Node:
 
     @cached_property
     def thresholds(self) -> Array:
-        """The running sums of `odds`, without the last."""
-        return self.odds.cumsum(axis=1)[:, :-1]
+        """The running sums of `probabilities`, without the last."""
+        return self.probabilities.cumsum(axis=1)[:, :-1]
 
     def parameters(self, randoms: Array, option: Any = 0) -> Array:
         """The program's parameters for rows of random values, under an option or one for each."""
@@ -111,7 +111,7 @@ class Node:
     @cached_property
     def column_bounds(self) -> tuple[Array, Array]:
         """The widest bounds of each column over all outcomes and options."""
-        program, options = self.template.program, range(len(self.fork.odds))
+        program, options = self.template.program, range(len(self.transitions.probabilities))
         varying = (program.low.parameters >= 0).any() or (program.high.parameters >= 0).any()
         outcomes = self.outcomes if varying else self.outcomes[:1]
         cases = np.vstack([self.parameters(outcomes, option) for option in options])
@@ -143,8 +143,8 @@ class Compiler:
         self._graph, self._part = graph, part
         self._numbers: dict[Hashable, int] = {}
         self._labels: list[Hashable] = []
-        self.root = self._fork({"the root": graph.root})
-        if (abs(self.root.odds.sum(axis=2) - 1) > 1e-9).any():
+        self.root = self._transitions({"the root": graph.root})
+        if (abs(self.root.probabilities.sum(axis=2) - 1) > 1e-9).any():
             raise SdpgymError("The probabilities of the root must sum to 1.")
         built = [self._build(build, label) for label in self._labels]  # which adds labels
         self.initial = np.concatenate([[], *map(np.ravel, self.shared.initial.values())])
@@ -157,7 +157,9 @@ class Compiler:
         self._repeated: dict[int, list[tuple[Template, Array]]] = {}
         self.nodes = [self._node(label, *x) for label, x in zip(self._labels, built, strict=True)]
 
-    def _build(self, build: Callable[[Stage, Any], object], label: Hashable) -> tuple[Draft, Fork]:
+    def _build(
+        self, build: Callable[[Stage, Any], object], label: Hashable
+    ) -> tuple[Draft, Transitions]:
         stage = Stage(self.shared)
         try:
             build(stage, label)
@@ -169,9 +171,9 @@ class Compiler:
         if draft.options and edges:
             raise SdpgymError(f"Node {label!r} has options, so give it no children in the graph.")
         rows = {f"option {name!r} at node {label!r}": row for name, row in draft.options.items()}
-        return draft, self._fork(rows or {f"node {label!r}": edges})
+        return draft, self._transitions(rows or {f"node {label!r}": edges})
 
-    def _fork(self, options: dict[str, Children]) -> Fork:
+    def _transitions(self, options: dict[str, Children]) -> Transitions:
         rows = [
             [check_row(row, of) for row in for_each_model(children, self.shared.models)]
             for of, children in options.items()
@@ -182,8 +184,12 @@ class Compiler:
                 raise unknown("node", label, map(str, list(self._graph.edges)[:20]))
             if self._numbers.setdefault(label, len(self._labels)) == len(self._labels):
                 self._labels.append(label)
-        odds = [[[row.get(label, 0.0) for label in labels] for row in models] for models in rows]
-        return Fork(np.array([self._numbers[label] for label in labels], int), np.array(odds))
+        probabilities = [
+            [[row.get(label, 0.0) for label in labels] for row in models] for models in rows
+        ]
+        return Transitions(
+            np.array([self._numbers[label] for label in labels], int), np.array(probabilities)
+        )
 
     def _settle(self, label: Hashable, draft: Draft, named: bool) -> None:
         """Check the node's states, and give its action a place."""
@@ -196,7 +202,7 @@ class Compiler:
         for name in draft.actions:
             self.actions.place(name, draft.variables[name].shape)
 
-    def _node(self, label: Hashable, draft: Draft, fork: Fork) -> Node:
+    def _node(self, label: Hashable, draft: Draft, transitions: Transitions) -> Node:
         outcomes = np.zeros((len(draft.outcomes), len(self.shared.randoms.names)))
         outcomes[:, draft.random_slots] = draft.outcomes
         mean, size = outcomes.mean(axis=0), abs(outcomes).mean(axis=0)
@@ -206,13 +212,13 @@ class Compiler:
         unlisted = [slot for slots, _ in draft.samplers for slot in slots.tolist()]
         if followed := self.shared.followed:
             unlisted += followed.slots.tolist()
-            in_line = fork.children.tolist() in ([], [self._numbers[label] + 1])
+            in_line = transitions.children.tolist() in ([], [self._numbers[label] + 1])
             if not (draft.follows and in_line and len(self.root.children) == 1):
                 raise SdpgymError(
                     f"A process needs a linear graph whose nodes all declare it. See {label!r}."
                 )
         extras = (*draft.randoms,), (*draft.samplers,), (*unlisted,)
-        return Node(label, template, outcomes, draft.odds, fork, *extras)
+        return Node(label, template, outcomes, draft.probabilities, transitions, *extras)
 
     def _shared_template(self, draft: Draft, typical: Array) -> Template:
         """Drafts that `repeat` one program are compiled once, if their figures are alike."""

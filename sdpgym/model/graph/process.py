@@ -14,7 +14,7 @@ from sdpgym.lp.scaling import typical_cost
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import whole
-from sdpgym.model.graph.chance import Chances, Situations, by_node
+from sdpgym.model.graph.chance import Chances, NodeStates, by_node
 from sdpgym.model.graph.controls import ROUNDING, Controls, roundest
 from sdpgym.model.graph.curves import true_costs
 from sdpgym.model.graph.failure import StageError, listing
@@ -30,7 +30,7 @@ _NO_CHOICE: Any = 0
 _UNBOUNDED = 1e30  # an observation space must be finite
 
 
-class _Alone(Situations):
+class _Alone(NodeStates):
     """A single env's episode, as a batch of one."""
 
 
@@ -183,7 +183,10 @@ class PolicyGraph(Problem):
     def _labels(self) -> tuple[Variable, ...]:
         """The features that say where an episode is. On a chain, the period says it all."""
         clock = (Variable("period", 0, self.horizon, categorical=True),) if self.horizon else ()
-        chain = all(len(n.fork.children) <= 1 for n in self.nodes) and len(self.root.children) == 1
+        chain = (
+            all(len(n.transitions.children) <= 1 for n in self.nodes)
+            and len(self.root.children) == 1
+        )
         if chain and (self.horizon or len(self.nodes) == 1):
             return clock
         return (*clock, Variable("node", END, len(self.nodes) - 1, categorical=True))
@@ -226,7 +229,7 @@ class PolicyGraph(Problem):
         """Where the states, the random values and the beliefs begin in an observation."""
         return [*accumulate([len(self._labels), len(self.initial), len(self.randoms.names)])]
 
-    def read(self, observations: Array) -> Situations:
+    def read(self, observations: Array) -> NodeStates:
         """The situations behind observations, with float32's rounding undone as far as can be."""
         count, labels = len(observations), self._labels
         where, states, randoms, beliefs = np.split(observations.astype(float), self._places, axis=1)
@@ -242,7 +245,7 @@ class PolicyGraph(Problem):
             self._listed_values[:-1].astype(np.float32).searchsorted(randoms)
         ]
         randoms = np.where(listed.astype(np.float32) == randoms, listed, randoms)
-        return Situations(nodes, states, randoms, beliefs, 0 * nodes)
+        return NodeStates(nodes, states, randoms, beliefs, 0 * nodes)
 
     @cached_property
     def _listed_values(self) -> Array:
@@ -264,8 +267,8 @@ class PolicyGraph(Problem):
             amounts = costs if self.sense == "min" else [-cost for cost in costs]
             parts = dict(zip(self.parts, amounts, strict=True))
             return _Alone(*after), parts, distance > ROUNDING, after.nodes.item() == END
-        here = Situations(*state)
-        after = Situations(*[column.copy() for column in here])
+        here = NodeStates(*state)
+        after = NodeStates(*[column.copy() for column in here])
         results = np.zeros((len(here.nodes), len(self.parts) + 1))
         for number, rows in by_node(here.nodes):
             some, results[rows] = self._play(
@@ -277,8 +280,8 @@ class PolicyGraph(Problem):
         return after, parts, results[:, -1] > ROUNDING, after.nodes == END
 
     def _play(
-        self, number: int, here: Situations, actions: Array, noise: Array
-    ) -> tuple[Situations, Array]:
+        self, number: int, here: NodeStates, actions: Array, noise: Array
+    ) -> tuple[NodeStates, Array]:
         """One node's next situations, and its cost parts followed by the distance of the repair."""
         node, controls, size = self.nodes[number], self.controls, len(self.initial)
         template, chosen = node.template, _NO_CHOICE
@@ -291,7 +294,7 @@ class PolicyGraph(Problem):
         else:
             outputs = self._carry_out(node, here, request).outputs
         after = self.chances.advance(
-            node.fork, chosen, here, outputs[:, :size], noise, self.stops_at_random
+            node.transitions, chosen, here, outputs[:, :size], noise, self.stops_at_random
         )
         if template.curves:
             return after, np.hstack([self.stage_costs(node, outputs), outputs[:, -1:]])
@@ -307,7 +310,7 @@ class PolicyGraph(Problem):
         return true_costs(node.template.curves, outputs[:, first:], len(self.parts))
 
     def _choose(
-        self, node: Node, here: Situations, request: Array, ranking: Array
+        self, node: Node, here: NodeStates, request: Array, ranking: Array
     ) -> tuple[Array, Array]:
         """Each row's best-ranked option that is feasible, and its outputs."""
         chosen, last = ranking[:, 0].copy(), ranking.shape[1] - 1
@@ -322,7 +325,7 @@ class PolicyGraph(Problem):
         return chosen, found.outputs
 
     def _carry_out(
-        self, node: Node, here: Situations, request: Array, options: Any = 0, optional: bool = False
+        self, node: Node, here: NodeStates, request: Array, options: Any = 0, optional: bool = False
     ) -> Solutions:
         if (solver := self._carriers.get(node.template)) is None:
             program = self.controls.carrying_out(node.template, self.cost_unit)
@@ -365,13 +368,15 @@ class PolicyGraph(Problem):
         return facts
 
     def identity(self) -> dict[str, Any]:
-        forks = [self.root, *(node.fork for node in self.nodes)]
+        all_transitions = [self.root, *(node.transitions for node in self.nodes)]
         programs = [template.program for template in self.templates]
         places = {template: place for place, template in enumerate(self.templates)}
         facts: dict[str, Any] = {
             "start": [self.initial, self.prior],
-            "edges": [[fork.children, fork.odds] for fork in forks],
-            "nodes": [[places[n.template], n.outcomes, n.odds] for n in self.nodes],
+            "edges": [
+                [transitions.children, transitions.probabilities] for transitions in all_transitions
+            ],
+            "nodes": [[places[n.template], n.outcomes, n.probabilities] for n in self.nodes],
             "programs": [
                 [
                     p.equality,
@@ -388,5 +393,5 @@ class PolicyGraph(Problem):
             here, facts["sampled"] = self.chances.begin(noise), []
             for node in self.nodes:
                 facts["sampled"].append(here.randoms)
-                here = self.chances.advance(node.fork, 0, here, here.states, noise, False)
+                here = self.chances.advance(node.transitions, 0, here, here.states, noise, False)
         return facts

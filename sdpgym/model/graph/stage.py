@@ -62,7 +62,7 @@ class Draft:
 
     outcomes: Array
     """Shape (outcomes, this node's random values)."""
-    odds: Array
+    probabilities: Array
     """Shape (models, outcomes)."""
     randoms: list[str] = field(default_factory=list)
     samplers: list[tuple[Array, Sampled]] = field(default_factory=list)
@@ -188,14 +188,14 @@ class Stage:
         return value
 
     def _listed(self, name: str, values: Array, probabilities: Any = None) -> Expression:
-        odds = self._odds(name, len(values), probabilities)
+        probabilities = self._probabilities(name, len(values), probabilities)
         places = self._shared.randoms.place(name, values.shape[1:])
-        self._cross(values.reshape(len(values), places.size), odds)
+        self._cross(values.reshape(len(values), places.size), probabilities)
         self._draft.randoms.append(name)
         self._draft.random_slots += places.ravel().tolist()
         return Expression(Terms.diagonal(ONE, places), places.shape, name)
 
-    def _odds(self, name: str, count: int, probabilities: Any) -> Array:
+    def _probabilities(self, name: str, count: int, probabilities: Any) -> Array:
         given = np.full(count, 1 / count) if probabilities is None else probabilities
         rows = [
             check_probabilities(p, f" of {name}")
@@ -203,15 +203,16 @@ class Stage:
         ]
         if any(row.shape != (count,) for row in rows):
             raise SdpgymError(f"{name} has {count} outcomes, and needs as many probabilities.")
-        odds = np.array(rows)
-        if len(odds) > 1 and not odds.any(axis=0).all():
+        probabilities = np.array(rows)
+        if len(probabilities) > 1 and not probabilities.any(axis=0).all():
             raise SdpgymError(
-                f"Every model rules out outcome {odds.any(axis=0).argmin()} of {name}, so no "
-                "belief could follow from seeing it. Remove it, or give it a chance in some model."
+                f"Every model rules out outcome {probabilities.any(axis=0).argmin()} of {name}, "
+                "so no belief could follow from seeing it. Remove it, or give it a chance in some "
+                "model."
             )
-        return odds
+        return probabilities
 
-    def _cross(self, values: Array, odds: Array) -> None:
+    def _cross(self, values: Array, probabilities: Array) -> None:
         """Pair every outcome so far with every new one."""
         draft = self._draft
         count = len(draft.outcomes) * len(values)
@@ -220,10 +221,10 @@ class Stage:
                 f"The random values make {count:,} joint outcomes. Give one array of samples."
             )
         old, new = np.divmod(np.arange(count), len(values))
-        joint = draft.odds[:, old] * odds[:, new]
+        joint = draft.probabilities[:, old] * probabilities[:, new]
         possible = joint.any(axis=0)
         draft.outcomes = np.hstack([draft.outcomes[old], values[new]])[possible]
-        draft.odds = joint[:, possible]
+        draft.probabilities = joint[:, possible]
 
     def require(self, *constraints: Constraint | Iterable[Constraint]) -> None:
         """Add constraints, written with <=, >= or ==."""
@@ -324,9 +325,9 @@ class Stage:
         self._names.add(name)
 
 
-def repeat(stage: Stage, earlier: Stage, outcomes: Array, odds: Array) -> None:
+def repeat(stage: Stage, earlier: Stage, outcomes: Array, probabilities: Array) -> None:
     """Give a node the program of an earlier one, at no cost, with its own joint outcomes."""
-    stage._draft = replace(earlier._draft, outcomes=outcomes, odds=odds[None])
+    stage._draft = replace(earlier._draft, outcomes=outcomes, probabilities=probabilities[None])
 
 
 def _shape(given: object) -> tuple[int, ...]:

@@ -55,8 +55,10 @@ class Graph:
                 raise SdpgymError(f"Matrix {stage} needs {len(parents)} rows of equal length.")
             children = [(stage, state) for state in range(len(rows[0]))]
             for index, (parent, row) in enumerate(zip(parents, rows, strict=True)):
-                odds = check_probabilities(row, f" in row {index} of matrix {stage}")
-                edges[parent] = dict(zip(children, odds * (weight if stage else 1), strict=True))
+                probabilities = check_probabilities(row, f" in row {index} of matrix {stage}")
+                edges[parent] = dict(
+                    zip(children, probabilities * (weight if stage else 1), strict=True)
+                )
             parents = children
         if not edges:
             raise SdpgymError("A Markovian graph needs at least one matrix.")
@@ -77,11 +79,13 @@ def check_row(children: Any, of: str) -> dict[Hashable, float]:
     """The children that can follow, once their probabilities are known to sum to at most 1."""
     if not isinstance(children, Mapping):
         raise SdpgymError(f"The children of {of} must be given as {{node: probability}}.")
-    odds = check(f"the probabilities of {of}", [*children.values()], list[float])
-    if not all(p >= 0 for p in odds):
+    probabilities = check(f"the probabilities of {of}", [*children.values()], list[float])
+    if not all(p >= 0 for p in probabilities):
         raise SdpgymError(
-            f"The probabilities of {of} include {np.min(odds)}; none may be negative."
+            f"The probabilities of {of} include {np.min(probabilities)}; none may be negative."
         )
-    if sum(odds) > 1 + 1e-9:
-        raise SdpgymError(f"The probabilities of {of} sum to {sum(odds):.12g}, which exceeds 1.")
-    return {child: p for child, p in zip(children, odds, strict=True) if p > 0}
+    if sum(probabilities) > 1 + 1e-9:
+        raise SdpgymError(
+            f"The probabilities of {of} sum to {sum(probabilities):.12g}, which exceeds 1."
+        )
+    return {child: p for child, p in zip(children, probabilities, strict=True) if p > 0}

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import Situations
+from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.process import PolicyGraph
 
 
@@ -16,5 +16,5 @@ class GraphView(ABC):
         """The problem as a policy graph, if with these parameters it is one."""
 
     @abstractmethod
-    def situations(self, observations: Array) -> Situations:
+    def node_states(self, observations: Array) -> NodeStates:
         """Where in the graph each observation stands."""
