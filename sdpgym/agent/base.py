@@ -4,7 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
@@ -16,6 +16,8 @@ import pydantic
 from sdpgym.agent.checkpoints import Checkpointer
 from sdpgym.agent.training import Result, Run, Watcher
 from sdpgym.checking import NonNegative, Seed, check, plain
+from sdpgym.envs.batch import Batch
+from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import PathLike, check_writable
 from sdpgym.formats.policies import Manifest, read_policy, write_policy
@@ -24,6 +26,7 @@ from sdpgym.model.problem import Problem
 from sdpgym.problems import origin
 
 _log = logging.getLogger("sdpgym")
+_CUT_SHORT = ("unfinished", "interrupt", "error")
 
 
 class Agent(ABC):
@@ -93,11 +96,22 @@ class Agent(ABC):
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 10,
     ) -> Self:
-        """Train until done, or until the first limit. `steps` counts env steps.
+        """Train until done, or until the first limit is reached. Another call trains further.
 
-        `progress=True` shows a live display. A function is called after each iteration instead.
-        With `checkpoint`, the policy is stored there as it goes and at the end. A new agent that
-        finds the file takes up its work, which counts towards the limits.
+        If an error ends training, it is raised, and the agent keeps the policy that it has so far.
+
+        Args:
+            seconds: The most time that this call may take.
+            iterations: The most iterations in this call.
+            steps: The most env steps in this call.
+            progress: True shows a live display. A function is called after each iteration
+                instead, with the `seconds`, `iterations`, `value` and `error` so far.
+            checkpoint: A file in which the policy is stored as training goes, and when it ends. A
+                new agent that finds the file takes up its work, which counts towards the limits.
+            checkpoint_seconds: The least time between two checkpoints.
+
+        Returns:
+            The agent itself.
         """
         with ExitStack() as stack:
             if progress is True:
@@ -114,11 +128,45 @@ class Agent(ABC):
                 interval = check("checkpoint_seconds", checkpoint_seconds, NonNegative)
                 run.at_rest = Checkpointer(partial(self._save_interim, run, checkpoint), interval)
             self._run = run
-            stack.callback(setattr, self, "_run", None)
-            self._result = self._learn(run)
+            try:
+                self._result = self._learn(run)
+            except BaseException as error:
+                self._keep_progress(run, error, checkpoint)
+                raise
+            finally:
+                self._run = None
         if checkpoint is not None:
             self.save(checkpoint)
         return self
+
+    def _keep_progress(self, run: Run, error: BaseException, checkpoint: PathLike | None) -> None:
+        """Keep the policy of a run that `error` ended. No failure here may hide that error."""
+        self._run = None
+        try:
+            if (result := self._interim(run) or self._result_if_acting(run)) is None:
+                return
+            if isinstance(error, KeyboardInterrupt):
+                self._result = replace(result, stopped_by="interrupt")
+            else:
+                cause = f"Training was ended by {type(error).__name__}."
+                self._result = replace(result, stopped_by="error").noting(cause)
+            if checkpoint is not None:
+                self.save(checkpoint)
+                _log.warning("The policy so far is stored in %s.", checkpoint)
+        except Exception as failure:
+            _log.warning("The policy so far could not be stored: %s", failure)
+
+    def _result_if_acting(self, run: Run) -> Result | None:
+        """The result so far of an agent without `_interim`, if it has iterated and can act."""
+        if type(self)._interim is not Agent._interim or not run.iterations:
+            return None
+        earlier, self._result = self._result, run.finish("unfinished")
+        try:
+            self.predict(Batch(self.problem, episode_seeds("training", self.seed, 1)).observe())
+        except Exception:
+            self._result = earlier
+            return None
+        return self._result
 
     def _resume(self, run: Run, path: PathLike) -> bool:
         """Take up a checkpoint if there is one. Whether that leaves nothing to do."""
@@ -138,7 +186,7 @@ class Agent(ABC):
         _log.warning(
             "Resuming %s after %.3g s and %d iterations.", path, run.seconds, run.iterations
         )
-        return bool(run.exhausted()) and self.result.stopped_by != "unfinished"
+        return bool(run.exhausted()) and self.result.stopped_by not in _CUT_SHORT
 
     def _save_interim(self, run: Run, path: PathLike) -> None:
         if self._interim(run):

@@ -45,6 +45,8 @@ class TerminalDisplay:
             text = f"{title}, iteration {progress.iterations:,}"
             if progress.value is not None:
                 text += f", value {progress.value:,.8g}"
+                if progress.error is not None:
+                    text += f" (the optimum is within {progress.error:.2g})"
             bar.update(task, description=text, completed=min(now - began, 0.99 * (seconds or 0)))
             if bar.disable and now - shown >= _SECONDS_BETWEEN_LINES:
                 shown = now

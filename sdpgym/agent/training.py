@@ -138,8 +138,10 @@ class Run:
         self._history.append(now)
         if self._watcher:
             began = time.perf_counter()
-            self._watcher(now)
-            self._began += time.perf_counter() - began  # a watcher's time is not training
+            try:
+                self._watcher(now)
+            finally:
+                self._began += time.perf_counter() - began  # a watcher's time is not training
 
     def finish(
         self,

@@ -10,6 +10,7 @@ from sdpgym.agent import registry
 from sdpgym.agent.base import Agent
 from sdpgym.agent.display import TerminalDisplay
 from sdpgym.agent.lookup import as_class, find_agent, find_problem
+from sdpgym.agent.training import Result
 from sdpgym.checking import PositiveCount, check, defaults
 from sdpgym.cli.arguments import Iterations, Json, ProblemName, Seconds, Set, Steps, settings
 from sdpgym.cli.output import show_json
@@ -63,7 +64,7 @@ def solve(
         if read_cuts and not (checkpoint and checkpoint.exists()):
             trained.read_cuts(read_cuts)
         limits = {"seconds": seconds, "iterations": iterations, "steps": steps}
-        result = trained.learn(**limits, progress=watcher, checkpoint=checkpoint).result
+        result = _train(trained, checkpoint, progress=watcher, **limits)
         if save and checkpoint:
             checkpoint.replace(save.expanduser())
         if write_cuts:
@@ -74,6 +75,18 @@ def solve(
             _draw(convergence(f"{problem.name}, {kind.name}", result), plot)
         score = evaluate(problem, trained) if result.value is None else None
     _show_result(trained, score, as_json)
+
+
+def _train(agent: Agent, checkpoint: Path | None, **how: Any) -> Result:
+    """The result of `learn`. Ctrl-C ends it with the policy so far, if there is one."""
+    try:
+        agent.learn(checkpoint=checkpoint, **how)
+    except KeyboardInterrupt:
+        if not agent.trained:
+            raise
+        if checkpoint:
+            agent.save(checkpoint)
+    return agent.result
 
 
 def _planner(problem: Problem) -> type[Agent]:
@@ -108,6 +121,8 @@ def _show_result(agent: Agent, score: Evaluation | None, as_json: bool) -> None:
     print(
         f"{result.seconds:.3g} s, {result.iterations:,} iterations, stopped by: {result.stopped_by}"
     )
+    if result.skipped_cuts:
+        print(f"Cuts skipped because no method solved one of their stages: {result.skipped_cuts:,}")
     if result.note:
         print(result.note)
 

@@ -47,4 +47,4 @@ def test_a_learner_resumes_with_its_weights(tmp_path):
     (resumed := learner())._resume(Run("min"), tmp_path / "c")
     assert all((resumed._export()[name] == array).all() for name, array in stored._export().items())
     result = learner().learn(steps=192, checkpoint=tmp_path / "c").result
-    assert (stored.result.env_steps, result.env_steps, result.iterations) == (64, 192, 3)
+    assert (stored.result.env_steps, result.env_steps, result.iterations) == (128, 192, 3)
