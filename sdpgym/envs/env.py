@@ -8,6 +8,7 @@ from gymnasium.error import ResetNeeded
 
 from sdpgym import problems
 from sdpgym.envs import rendering, streams
+from sdpgym.envs.meter import METER
 from sdpgym.envs.spaces import action_codec, observation_space
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.model.columns import Array, Columns
@@ -65,6 +66,7 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
             raise unknown("reset option", next(iter(options)), [])
         if seed is not None:
             super().reset(seed=seed)
+            METER.seeded(seed)
             self._seed_key, self._episode = streams.seed_key(seed), 0
         elif self._seed_key is None:
             self._seed_key = streams.seed_key(int(self.np_random.integers(2**63)))
@@ -91,6 +93,7 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
             self._options,
         )
         self._elapsed = elapsed
+        METER.steps += 1
         terminated = bool(ended) or elapsed == horizon
         self._playing = not terminated
         costs, sign, reward = self._no_costs.copy(), problem.sign, 0.0

@@ -11,17 +11,25 @@ import numpy as np
 
 from sdpgym.model.columns import Array, Column
 
-Purpose: TypeAlias = Literal["test", "tuning", "training"]
+Purpose: TypeAlias = Literal["test", "tuning", "training", "v1"]
 
 _MASK = 2**64 - 1
 _STRIDE = 0x9E3779B97F4A7C15
 _FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
-_BLOCKS = {"test": 0, "tuning": 2**62, "training": 2**63}
+# Test seeds lie above any that is typed or drawn as a signed 64-bit number, and none is round.
+_FIRST_SEEDS = {"v1": 0, "tuning": 2**62, "training": 2**63, "test": 3 * 2**62 + 0x9E3779B9}
 
 
 def episode_seeds(purpose: Purpose, seed: int, count: int) -> Array:
-    """The env seeds of `count` episodes. No two purposes or seeds share any."""
-    return np.arange(count, dtype=np.uint64) + np.uint64(_BLOCKS[purpose] + (seed << 32))
+    """The env seeds of `count` episodes. No two purposes or seeds share any.
+
+    Args:
+        purpose: What the episodes are for. "v1" gives 0, 1, 2 and so on, which are the test
+            episodes of the suites of that version and of results in format 1.
+        seed: Chooses one list of episodes among those for the purpose.
+        count: How many episodes.
+    """
+    return np.arange(count, dtype=np.uint64) + np.uint64(_FIRST_SEEDS[purpose] + (seed << 32))
 
 
 def _mix(z: Column) -> Column:

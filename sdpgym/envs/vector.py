@@ -12,6 +12,7 @@ from sdpgym.checking import PositiveCount, check
 from sdpgym.envs import rendering
 from sdpgym.envs.batch import Batch
 from sdpgym.envs.env import METADATA, prepare
+from sdpgym.envs.meter import METER
 from sdpgym.envs.spaces import action_codec, observation_space
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.model.columns import Array
@@ -68,6 +69,7 @@ class ProblemVectorEnv(VectorEnv[Array, Any, Array]):
         for row, own in enumerate(() if seed is None else seed):
             if own is not None and which[row]:
                 self._batch.reseed(row, int(own))
+                METER.seeded(own)
         self._batch.restart(which)
         self._done &= ~which
         observations = self._batch.observe()
@@ -90,6 +92,7 @@ class ProblemVectorEnv(VectorEnv[Array, Any, Array]):
         info: dict[str, Any] = {}
         if playing.any():
             rewards, costs, repaired, terminated, truncated = batch.step(actions, playing)
+            METER.steps += int(np.count_nonzero(playing))
             costs |= {f"_{name}": playing.copy() for name in costs}
             info = {"costs": costs, "_costs": playing.copy()}
             info |= {"repaired": repaired, "_repaired": playing}

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-import sdpgym
+from sdpgym.envs.streams import episode_seeds
+from sdpgym.evaluation.episodes import play
 from sdpgym.sweeps.records import read_records
 from sdpgym.sweeps.standings import standings
 from sdpgym_agents import load
@@ -17,7 +18,8 @@ SCORES = json.loads((STORED / "scores.json").read_text())
 @pytest.mark.parametrize("name", SCORES)
 def test_a_stored_policy_plays_as_it_did_and_trains_on(name):
     agent = load(STORED / name)  # a network in float32 rounds differently on other processors
-    assert sdpgym.evaluate(agent.problem, agent, 10).mean == pytest.approx(SCORES[name], rel=1e-4)
+    score = play(agent.problem, agent, episode_seeds("v1", 0, 10))
+    assert score.mean == pytest.approx(SCORES[name], rel=1e-4)
     assert agent.learn(iterations=1).result.seconds > 0
 
 
