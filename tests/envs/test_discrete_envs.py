@@ -21,9 +21,9 @@ def test_the_dp_agent_earns_its_value_through_env_step(name):
     agent = DP(env.unwrapped.problem).learn()
     act = functools.cache(lambda *seen: agent.predict(seen)[0])
     episodes = max(12_000 // agent.problem.criterion.length, 1000 * (name == "Tiger"))
-    scores = [rollout(env, lambda seen: act(*seen), seed) for seed in range(episodes)]
-    assert within_error(scores, agent.result.value)
     batch = sdpgym.evaluate(env, agent, episodes)
+    scores = [rollout(env, lambda seen: act(*seen), seed) for seed in batch.seeds.tolist()]
+    assert within_error(scores, agent.result.value)
     assert batch.scores == pytest.approx(scores)
     assert batch.repairs == 0
 
