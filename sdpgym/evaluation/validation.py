@@ -15,6 +15,7 @@ from sdpgym.lp.solver import Solver
 from sdpgym.lp.terms import Terms
 from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.nodes import Template
+from sdpgym.model.graph.projection import projection_program
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
 
@@ -58,7 +59,7 @@ class _Player:
 
     def _solver(self, template: Template) -> Solver:
         if template not in self._solvers:
-            program = self._graph.controls.carrying_out(template, self._graph.cost_unit)
+            program = projection_program(self._graph, template)
             columns = Terms.diagonal(np.arange(template.program.columns))
             unit = self._graph.cost_unit
             self._solvers[template] = Solver(replace(program, outputs=columns), cost_unit=unit)

@@ -13,7 +13,7 @@ from sdpgym.formats.files import PathLike
 from sdpgym.formats.models import FileGraph
 from sdpgym.formats.sof_export import node_names
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 
 
 class Planes(NamedTuple):

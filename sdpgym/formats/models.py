@@ -13,7 +13,7 @@ from sdpgym.formats.files import absolute
 from sdpgym.lp.terms import FIXED, ONE, Terms
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import Constraint, Expression
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage, repeat
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.problem import Sense

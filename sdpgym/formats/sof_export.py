@@ -14,7 +14,7 @@ from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import entry_names
 from sdpgym.model.graph.nodes import Node, Template, Transitions
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
 
@@ -29,11 +29,11 @@ def exportable(problem: Problem) -> PolicyGraph:
     if not isinstance(graph, PolicyGraph):
         raise SdpgymError(f"StochOptFormat holds policy graphs, and {problem.name} is not one.")
     obstacles = {
-        "options, that is, transitions that depend on a decision": graph.controls.options,
+        "options, that is, transitions that depend on a decision": graph.option_names,
         "candidate models and beliefs": len(graph.models) > 1,
         "convex costs": any(template.curves for template in graph.templates),
         "continuous noise (write sdpgym_agents.scenarios.Discretisation(problem).graph instead)": (
-            not graph.chances.finite
+            not graph.has_finite_noise
         ),
     }
     if found := [what for what, present in obstacles.items() if present]:

@@ -145,3 +145,8 @@ def test_faults_in_a_stage_are_refused_when_it_is_built(write, cause):
 def test_faults_in_a_graph_are_refused_when_it_is_built(graph, cause):
     with refused(cause):
         reservoir(graph())
+
+
+def test_a_state_beyond_its_bounds_is_read_as_seen_unless_that_is_rounding():
+    seen = np.array([[0, volume, 50] for volume in (-1e-7, 200.00002, 260, -3)], np.float32)
+    assert reservoir().read(seen).states.ravel().tolist() == [0, 200, 260, -3]

@@ -1,9 +1,8 @@
 """The object on which a user writes one node's stage program."""
 
-import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,76 +10,13 @@ from sdpgym.checking import Count, check, check_function
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
 from sdpgym.model.graph.curves import Function, Tangents
-from sdpgym.model.graph.expressions import Constraint, Expression, State, common_shape, entry_names
+from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, NoiseProcess, Shared
+from sdpgym.model.graph.expressions import Constraint, Expression, State, common_shape
 from sdpgym.model.graph.topology import Children, for_each_model
 from sdpgym.model.noise import Distribution, check_probabilities, is_continuous, is_scipy
 from sdpgym.model.processes import MarkovProcess, Sampled
 
-FIRST_INDICATOR = 2**40
-"""Options' indicators are numbered from here until the count of random values is known."""
 _MOST_OUTCOME_VALUES = 20_000_000
-
-
-class Layout:
-    """Named arrays laid end to end, the same for every node that uses them."""
-
-    def __init__(self) -> None:
-        self.blocks: dict[str, Array] = {}
-        self.names: list[str] = []
-
-    def place(self, name: str, shape: tuple[int, ...]) -> Array:
-        """The positions of an array's entries, in its shape."""
-        if name not in self.blocks:
-            self.blocks[name] = len(self.names) + np.arange(math.prod(shape)).reshape(shape)
-            self.names += entry_names(name, shape)
-        if (usual := self.blocks[name].shape) != shape:
-            raise SdpgymError(f"{name} has shape {shape} here, but {usual} at an earlier node.")
-        return np.asarray(self.blocks[name])
-
-
-class Followed(NamedTuple):
-    """A graph's Markov process, and where its state stands among the random values."""
-
-    slots: Array
-    process: MarkovProcess
-
-
-@dataclass
-class Shared:
-    """What the nodes of one graph have in common."""
-
-    models: Sequence[Hashable]
-    states: Layout = field(default_factory=Layout)
-    randoms: Layout = field(default_factory=Layout)
-    initial: dict[str, Array] = field(default_factory=dict)
-    followed: Followed | None = None
-
-
-@dataclass
-class Draft:
-    """All that has been said of a node."""
-
-    outcomes: Array
-    """Shape (outcomes, this node's random values)."""
-    probabilities: Array
-    """Shape (models, outcomes)."""
-    randoms: list[str] = field(default_factory=list)
-    samplers: list[tuple[Array, Sampled]] = field(default_factory=list)
-    follows: bool = False
-    random_slots: list[int] = field(default_factory=list)
-    variables: dict[str, Expression] = field(default_factory=dict)
-    states: list[str] = field(default_factory=list)
-    low: list[Terms] = field(default_factory=list)
-    high: list[Terms] = field(default_factory=list)
-    integer: list[bool] = field(default_factory=list)
-    constraints: list[Constraint] = field(default_factory=list)
-    costs: dict[str | None, list[Terms]] = field(default_factory=dict)
-    curves: list[tuple[Function, str | None, Terms, Array]] = field(default_factory=list)
-    """Each convex cost's function and part, its outputs, and its `Tangents.between`."""
-    recourse: list[str] = field(default_factory=list)
-    avoided: list[Terms] = field(default_factory=list)
-    actions: list[str] = field(default_factory=list)
-    options: dict[str, Children] = field(default_factory=dict)
 
 
 class Stage:
@@ -181,7 +117,9 @@ class Stage:
         value = self._listed(name, process.initial[None, : process.size])
         memory = self._listed(f"{name}_memory", process.initial[None, process.size :])
         slots = np.append(value.terms.parameters, memory.terms.parameters)
-        followed = self._shared.followed = self._shared.followed or Followed(slots, process)
+        followed = self._shared.noise_process = self._shared.noise_process or NoiseProcess(
+            slots, process
+        )
         if followed.process is not process or not np.array_equal(followed.slots, slots):
             raise SdpgymError("A graph follows one process under one name. Make it outside build.")
         self._draft.follows = True

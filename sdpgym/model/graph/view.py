@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import NodeStates
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates
 
 
 class GraphView(ABC):

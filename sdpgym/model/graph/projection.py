@@ -1,0 +1,102 @@
+"""Projecting an env's action onto the feasible decisions of a stage."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sdpgym.lp.program import Cases, Program, Solutions
+from sdpgym.lp.scaling import scale
+from sdpgym.lp.solver import Solver
+from sdpgym.lp.terms import Array, Terms
+from sdpgym.model.graph.compiled import CompiledGraph
+from sdpgym.model.graph.nodes import Node, Template
+from sdpgym.model.graph.sampling import NodeStates
+from sdpgym.model.graph.solving import solve_stage, with_tie_breaking
+
+REPAIR_TOLERANCE = 1e-5
+"""The share of its range by which float32 may move an action without that counting as a repair."""
+_PENALTY = 1e4
+"""What straying from the action costs, as a multiple of the stage's largest cost."""
+
+
+def projection_program(graph: CompiledGraph, template: Template) -> Program:
+    """The program that finds the feasible action nearest to a request, and completes it cheaply.
+
+    The distance is the sum over the action's variables of |value - request| / range. It has a
+    price that no saving in the stage can outweigh, so the stage's own cost only settles the
+    other variables.
+
+    Args:
+        graph: The model.
+        template: The stage program of one or more of its nodes.
+
+    Returns:
+        The template's program with `ActionCodec.request` as further parameters, and with the
+        distance as a further output.
+    """
+    codec, cost_unit = graph.action_codec, graph.cost_unit
+    places, columns = template.acting
+    program = with_tie_breaking(template, cost_unit, template.program)
+    scaled, widths = scale(program, cost_unit), codec.widths[places]
+    costs = scaled.program.objective.where(scaled.program.objective.symbols >= 0)
+    largest = abs(costs.weights(template.extremes)).max(initial=1) * cost_unit
+    stretch = (widths / scaled.column_units[columns]).max(initial=1)
+    program, requested = codec.with_request(program, places)
+    program, above = program.with_columns(np.zeros(len(places)), np.inf)
+    program, below = program.with_columns(np.zeros(len(places)), np.inf)
+    distance = (above + below).times(1 / widths).total()
+    program = program.with_constraints(Terms.diagonal(columns) - above + below - requested, True)
+    program = program.with_cost(distance.times(_PENALTY * largest * stretch))
+    return replace(program, outputs=Terms.stack([program.outputs, distance]))
+
+
+class Projection:
+    """Turns an env's actions into feasible decisions. It keeps a solver for each stage program.
+
+    Args:
+        graph: The model.
+    """
+
+    def __init__(self, graph: CompiledGraph) -> None:
+        self._graph = graph
+        self._solvers: dict[Template, Solver] = {}
+
+    def project(self, node: Node, here: NodeStates, actions: Array) -> tuple[Any, Array]:
+        """The decisions that actions lead to. Of options, the best-scored feasible one is taken.
+
+        Args:
+            node: The node at which all the episodes are.
+            here: Their incoming states and random values.
+            actions: The env's actions, with a row for each episode.
+
+        Returns:
+            The number of each episode's option, or just 0 if the node has none, and the outputs
+            of the `projection_program`.
+        """
+        codec = self._graph.action_codec
+        request = codec.request(actions)
+        if not node.template.options:
+            return 0, self._solve(node, here, request).outputs
+        ranking = np.argsort(-actions[:, codec.score_places(node.template)], 1, kind="stable")
+        chosen, last = ranking[:, 0].copy(), ranking.shape[1] - 1
+        found = self._solve(node, here, request, chosen, optional=last > 0)
+        for rank in range(1, last + 1):
+            if not len(rows := np.flatnonzero(found.status)):
+                break
+            chosen[rows] = ranking[rows, rank]
+            again = self._solve(node, here.some(rows), request[rows], chosen[rows], rank < last)
+            again.outputs[:, -1] += 1  # so that it counts as a repair
+            found.status[rows], found.outputs[rows] = again.status, again.outputs
+        return chosen, found.outputs
+
+    def _solve(
+        self, node: Node, here: NodeStates, request: Array, options: Any = 0, optional: bool = False
+    ) -> Solutions:
+        graph = self._graph
+        if (solver := self._solvers.get(node.template)) is None:
+            program = projection_program(graph, node.template)
+            solver = self._solvers[node.template] = Solver(program, cost_unit=graph.cost_unit)
+        parameters = np.concatenate([node.parameters(here.randoms, options), request], axis=1)
+        cases = Cases.zipped(here.states, parameters)
+        return solve_stage(graph, node, solver, cases, None, optional, independent=True)
