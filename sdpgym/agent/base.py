@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -15,12 +15,12 @@ import pydantic
 
 from sdpgym.agent.checkpoints import Checkpointer
 from sdpgym.agent.training import Result, Run, Watcher
-from sdpgym.checking import NonNegative, Seed, check, plain
+from sdpgym.checking import NonNegative, Seed, check, defaults, plain
 from sdpgym.envs.batch import Batch
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import PathLike, check_writable
-from sdpgym.formats.policies import Manifest, read_policy, write_policy
+from sdpgym.formats.policies import Manifest, is_trained_on, read_policy, write_policy
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
 from sdpgym.problems import origin
@@ -45,6 +45,7 @@ class Agent(ABC):
     needs_training: ClassVar[bool] = True
     arguments: Mapping[str, Any] = MappingProxyType({})
     """The constructor's keywords, which a stored policy keeps."""
+    _trained_fingerprint: str | None = None
 
     def __init__(self, problem: Problem, *, seed: int = 0) -> None:
         if not isinstance(problem, Problem):
@@ -74,6 +75,11 @@ class Agent(ABC):
     def trained(self) -> bool:
         """Whether it has a result, and so can act."""
         return bool(self._result or (self._run and self._interim(self._run)))
+
+    @property
+    def problem_fingerprint(self) -> str:
+        """The fingerprint that the problem had when training began."""
+        return self._trained_fingerprint or self.problem.fingerprint
 
     @property
     def result(self) -> Result:
@@ -113,6 +119,8 @@ class Agent(ABC):
         Returns:
             The agent itself.
         """
+        if self._result is None:
+            self._note_fingerprint()
         with ExitStack() as stack:
             if progress is True:
                 from sdpgym.agent.display import TerminalDisplay  # loads rich
@@ -138,6 +146,12 @@ class Agent(ABC):
         if checkpoint is not None:
             self.save(checkpoint)
         return self
+
+    def _note_fingerprint(self) -> None:
+        """Take the fingerprint now, if a later change to a global could alter it."""
+        if self.problem._can_change():
+            with suppress(RecursionError, ValueError):  # circular data, which only `save` minds
+                self._trained_fingerprint = self.problem.fingerprint
 
     def _keep_progress(self, run: Run, error: BaseException, checkpoint: PathLike | None) -> None:
         """Keep the policy of a run that `error` ended. No failure here may hide that error."""
@@ -175,8 +189,10 @@ class Agent(ABC):
             return False
         stored, arrays = read_policy(path)
         any_threads = {"threads": 1}
-        own = self.name, self.problem.fingerprint, plain(self._options()) | any_threads
-        if (stored.agent, stored.fingerprint, stored.options | any_threads) != own:
+        usual = defaults(type(self))  # for options that are newer than the file
+        own = self.name, usual | plain(self._options()) | any_threads
+        same_agent = (stored.agent, usual | stored.options | any_threads) == own
+        if not (same_agent and is_trained_on(stored, self.problem, path)):
             raise SdpgymError(
                 f"The checkpoint {path} is of another agent, problem or options. Repeat those to "
                 "resume it, or delete it to start again."
@@ -194,6 +210,7 @@ class Agent(ABC):
 
     def take_up(self, manifest: Manifest, arrays: dict[str, Array], source: PathLike) -> None:
         """Become the stored policy. `sdpgym_agents.load` checks the file and calls this."""
+        self._note_fingerprint()
         try:
             self._restore(arrays)
             self._result = pydantic.TypeAdapter(Result).validate_python(manifest.result)
@@ -227,8 +244,9 @@ class Agent(ABC):
             self.name,
             self._options(),
             *origin(self.problem),
-            self.problem.fingerprint,
+            self.problem_fingerprint,
             asdict(self.result),
+            self.problem._outline_digest,
         )
         write_policy(path, manifest, self._export())
 

@@ -8,7 +8,7 @@ from sdpgym.agent.base import Agent
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.limits import within_memory
-from sdpgym.formats.policies import read_policy
+from sdpgym.formats.policies import Manifest, is_trained_on, read_policy
 from sdpgym.model.problem import Problem
 
 
@@ -41,8 +41,15 @@ def strongest_planner(problem: Problem) -> type[Agent] | None:
     return next((agent for agent in planners if agent.recommended(problem)), None)
 
 
-def load(path: PathLike, problem: Problem | None = None) -> Agent:
-    """Open a stored agent. A problem that is not from the catalogue or a file is passed again."""
+def load(path: PathLike, problem: Problem | None = None, *, ignore_code: bool = False) -> Agent:
+    """Open a stored agent. A problem that is not from the catalogue or a file is passed again.
+
+    Args:
+        path: The file that `save` or a checkpoint wrote.
+        problem: The problem that the agent was trained on. Any other is refused.
+        ignore_code: Accept a problem that differs only in its code, on your word that the edit
+            has not changed the dynamics.
+    """
     manifest, arrays = read_policy(path)
     if problem is None:
         if manifest.parameters is None:
@@ -51,12 +58,7 @@ def load(path: PathLike, problem: Problem | None = None) -> Agent:
                 "Pass that problem: load(path, problem)."
             )
         problem = problems.problem(manifest.problem, **manifest.parameters)
-    if problem.fingerprint != manifest.fingerprint:
-        settings = "" if manifest.parameters is None else f" with {manifest.parameters!r:.200}"
-        raise SdpgymError(
-            f"{path} was trained on another problem than {problem!r:.200}: "
-            f"{manifest.problem!r}{settings}. Use that one, or train again."
-        )
+    _check_problem(manifest, problem, path, ignore_code)
     if manifest.agent not in _entry_points():
         raise SdpgymError(
             f"Unknown agent {manifest.agent!r:.60} in {path}. Install it as a plug-in."
@@ -68,3 +70,20 @@ def load(path: PathLike, problem: Problem | None = None) -> Agent:
         agent = kind(problem, **manifest.options)
         agent.take_up(manifest, arrays, path)
     return agent
+
+
+def _check_problem(manifest: Manifest, problem: Problem, path: PathLike, ignore_code: bool) -> None:
+    same_outline = manifest.outline == problem._outline_digest
+    if (same_outline and ignore_code) or is_trained_on(manifest, problem, path):
+        return
+    if same_outline:
+        raise SdpgymError(
+            f"{path} was trained on another problem: the code of {problem.name}, or a value that "
+            "it reads, has changed. Train again, or if the dynamics are the same, use "
+            "load(path, problem, ignore_code=True)."
+        )
+    settings = "" if manifest.parameters is None else f" with {manifest.parameters!r:.200}"
+    raise SdpgymError(
+        f"{path} was trained on another problem than {problem!r:.200}: "
+        f"{manifest.problem!r}{settings}. Use that one, or train again."
+    )

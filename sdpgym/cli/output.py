@@ -13,5 +13,6 @@ def show(content: RenderableType) -> None:
 
 
 def show_json(value: object) -> None:
-    """Print one JSON value."""
-    print(json.dumps(value, indent=2, allow_nan=False))
+    """Print one JSON value. A figure that is unknown or infinite is null."""
+    finite = json.loads(json.dumps(value), parse_constant=lambda _: None)
+    print(json.dumps(finite, indent=2))

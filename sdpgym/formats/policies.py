@@ -1,6 +1,7 @@
 """The file of a stored policy: a zip archive of one JSON manifest and NumPy arrays."""
 
 import json
+import logging
 import tokenize
 import warnings
 import zipfile
@@ -18,10 +19,12 @@ from sdpgym.formats.documents import check_version, parse_json
 from sdpgym.formats.files import PathLike, replacing
 from sdpgym.formats.limits import within_memory
 from sdpgym.model.columns import Array
+from sdpgym.model.problem import Problem
 
 FORMAT = "sdpgym-policy"
 VERSION = 1
 _MANIFEST = "manifest.json"
+_log = logging.getLogger("sdpgym")
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -48,6 +51,24 @@ class Manifest:
     """What rebuilds the problem from its catalogue name or model file. None for a user's own."""
     fingerprint: str
     result: dict[str, Any]
+    outline: str | None = None
+    """The part of the fingerprint that leaves out code. If None, `fingerprint` is only that."""
+
+
+def is_trained_on(manifest: Manifest, problem: Problem, path: PathLike) -> bool:
+    """Whether the policy stored at `path`, which has this manifest, is for this problem."""
+    if manifest.outline is not None:
+        return manifest.fingerprint == problem.fingerprint
+    if manifest.fingerprint != problem._outline_digest:
+        return False
+    if problem._can_change():
+        _log.warning(
+            "%s does not record the code of %s, which is taken to be unchanged. Save it again to "
+            "record it.",
+            path,
+            problem.name,
+        )
+    return True
 
 
 def write_policy(path: PathLike, manifest: Manifest, arrays: dict[str, Array]) -> None:

@@ -1,23 +1,21 @@
 """The true process that envs run and agents are scored on."""
 
 import hashlib
-import json
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import PurePath
 from types import MappingProxyType
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
-import numpy as np
-
-from sdpgym.checking import check, defaults, plain
+from sdpgym.checking import check, defaults
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns
 from sdpgym.model.criteria import Criterion, Finite
-from sdpgym.model.noise import Distribution, is_scipy
+from sdpgym.model.fingerprints.behaviour import episodes_digest, table_digest
+from sdpgym.model.fingerprints.outline import outline_digest
+from sdpgym.model.fingerprints.references import code_digest, is_users_function, users_classes
 from sdpgym.model.options import Allowed
 
 Sense: TypeAlias = Literal["min", "max"]
@@ -26,6 +24,8 @@ Parts: TypeAlias = dict[str, Column]
 """The named parts of a cost, or of a profit when maximising."""
 Step: TypeAlias = tuple[Columns, Parts, Column, Column]
 """The next state, the period's parts, whether the action was repaired, and whether it ended."""
+_DYNAMICS = {"start", "step", "observe", "options"}
+_DESCRIPTIVE = {"name", "identity", "check", "check_states", "decode_state", "decode_action"}
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,10 @@ class Problem(ABC):
     """The names under which `step` reports its cost or profit."""
     arguments: Mapping[str, Any] = MappingProxyType({})
     """The constructor's keywords, where `sdpgym.checking.checked` has recorded them."""
+    _compiled_to_data: ClassVar[bool] = False
+    """Whether the constructor turns the user's code into arrays, which `identity` then holds."""
+    _later_parameters: ClassVar[tuple[str, ...]] = ()
+    """Keywords added since the class's first release. At their defaults, `identity` omits them."""
 
     @property
     def name(self) -> str:
@@ -128,13 +132,24 @@ class Problem(ABC):
         own = [
             vars(kind) for kind in type(self).__mro__ if not kind.__module__.startswith("sdpgym")
         ]
-        attributes = ChainMap(vars(self), *map(dict, own))
+        attributes = ChainMap(dict(vars(self)), *map(dict, own))
+        if "arguments" in attributes and self._later_parameters:
+            attributes["arguments"] = self._released_arguments()
         return {
             name: value
             for name, value in attributes.items()
             if not (name.startswith(("__", "_abc")) or hasattr(value, "__get__"))
             and not isinstance(getattr(type(self), name, None), cached_property)
         }
+
+    def _released_arguments(self) -> dict[str, Any]:
+        """A subclass's `arguments`, without its parent's later keywords at their defaults."""
+        parent = next(kind for kind in type(self).__mro__ if "_later_parameters" in vars(kind))
+        usual = {name: defaults(parent)[name] for name in self._later_parameters}
+        for kind in users_classes(self):
+            if hasattr(init := vars(kind).get("__init__"), "__wrapped__"):
+                usual = {name: v for name, v in usual.items() if name not in defaults(init)}
+        return {k: v for k, v in self.arguments.items() if k not in usual or v != usual[k]}
 
     def check(self) -> None:
         """Name what a subclass has left out or misstated. Envs and agents call this first."""
@@ -153,13 +168,68 @@ class Problem(ABC):
             f"{self.parts}. List every name in the attribute parts."
         )
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
-        """A digest by which a stored policy recognises its problem."""
-        shape = [[v.name, float(v.low), float(v.high)] for v in self.features + self.actions]
-        facts = [self.name, self.sense, asdict(self.criterion), shape, self.identity()]
-        text = json.dumps(_keyed(facts), sort_keys=True, default=_digest)
-        return hashlib.sha256(text.encode()).hexdigest()
+        """A digest that is the same for two problems only if they are the same problem.
+
+        It covers the spaces, the criterion and the data. For a user's own code it also covers what
+        that code does, and is then worked out on each call, since a global may have changed.
+        """
+        return self._full_digest() if self._can_change() else self._fixed_digest
+
+    @cached_property
+    def _fixed_digest(self) -> str:
+        return self._full_digest()
+
+    @cached_property
+    def _outline_digest(self) -> str:
+        """The part of the fingerprint that leaves out code. Release 0.1 stored only this."""
+        return outline_digest(self)
+
+    def _full_digest(self) -> str:
+        digests = [self._outline_digest, *self._digests_of_dynamics()]
+        return hashlib.sha256(" ".join(digests).encode()).hexdigest() if digests[1:] else digests[0]
+
+    def _digests_of_dynamics(self) -> list[str]:
+        """Every transition where those can be listed, and otherwise the code with some episodes."""
+        methods, values = self._users_methods(), self._beyond_identity()
+        if not self._can_change():
+            return [code_digest(self, (), values)] if values and not self.arguments else []
+        if self._compiled_to_data or not self._is_repeatable:
+            return [code_digest(self, methods, values)]
+        if not methods & {"start", "step"} and (tables := table_digest(self)):
+            return [tables]
+        return [episodes_digest(self) or "", code_digest(self, methods, values)]
+
+    def _beyond_identity(self) -> list[Any]:
+        """The functions and tables that settle the dynamics, and that `identity` omits."""
+        return []
+
+    def _can_change(self) -> bool:
+        """Whether play may call a user's code, which may read values that change."""
+        if self._users_methods():
+            return True
+        if not self._compiled_to_data:
+            return bool(users_classes(self))
+        return bool((users_classes(self) or not self.arguments) and self._beyond_identity())
+
+    def _users_methods(self) -> set[str]:
+        """The attributes through which a user's code takes part in an episode."""
+        classes = users_classes(self)
+        names = {name for name, value in vars(self).items() if is_users_function(value)}
+        names |= {name for kind in classes for name in vars(kind)}
+        if self._compiled_to_data:
+            return names & _DYNAMICS
+        if classes:
+            names |= vars(self).keys() & {"opening"}
+        ours = [kind for kind in type(self).__mro__ if kind not in classes]
+        inherited = {name for kind in ours for name in vars(kind) if not name.startswith("_abc")}
+        return {name for name in names & inherited - _DESCRIPTIVE if not name.startswith("__")}
+
+    @cached_property
+    def _is_repeatable(self) -> bool:
+        """False for a model that draws random numbers of its own."""
+        return episodes_digest(self) == episodes_digest(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # a problem never changes, and Gymnasium deep-copies an env's keywords
@@ -173,29 +243,3 @@ def check_variables(problem: Problem, attribute: str) -> None:
     found = getattr(problem, attribute, None)
     if not (isinstance(found, tuple) and found and all(isinstance(v, Variable) for v in found)):
         raise SdpgymError(f"{problem.name}.{attribute} must be a tuple of one or more Variables.")
-
-
-def _keyed(value: Any) -> Any:
-    """The value with every mapping's keys as text, which JSON can sort."""
-    if isinstance(value, Mapping):
-        return {k if isinstance(k, str) else repr(k): _keyed(v) for k, v in value.items()}
-    return [*map(_keyed, value)] if isinstance(value, list | tuple) else value
-
-
-def _digest(value: Any) -> object:
-    if is_dataclass(value) and not isinstance(value, type):
-        return _keyed(vars(value))
-    if isinstance(value, set | frozenset | range | PurePath):
-        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else repr(value)
-    if isinstance(value, Distribution):
-        return [repr(value.values), value.probabilities]
-    if is_scipy(value):
-        return (value.ppf if hasattr(value, "ppf") else value.icdf)(np.linspace(0.001, 0.999, 999))
-    if isinstance(value, np.generic):
-        return plain(value)
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        # Single precision, so that a last-bit difference between machines changes nothing.
-        with np.errstate(over="ignore"):
-            rounded = value.astype("<f4" if value.dtype.kind == "f" else "<i8") + 0
-        return hashlib.sha256(rounded.tobytes()).hexdigest()
-    return type(value).__name__

@@ -12,6 +12,8 @@ from sdpgym.checking import NonNegative, PositiveCount, Real, check, check_funct
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 
+_TAIL_LEVELS = np.array([1e-6, 1e-3, 0.1, 0.9, 1 - 1e-3, 1 - 1e-6])
+
 
 def normal(uniforms: Array) -> Array:
     """Standard normal numbers from uniform ones."""
@@ -66,6 +68,9 @@ class Sampled:
         )
         return values.reshape(len(uniforms), -1)
 
+    def _fingerprint_facts(self) -> list[Any]:
+        return [self.transform]
+
 
 class _Quantiles:
     def __init__(self, law: Any) -> None:
@@ -74,6 +79,9 @@ class _Quantiles:
     def __call__(self, uniforms: Array) -> Any:
         quantile = self._law.ppf if hasattr(self._law, "ppf") else self._law.icdf
         return quantile(uniforms.reshape(len(uniforms), *self._shape))
+
+    def _fingerprint_facts(self) -> list[Any]:
+        return [self(np.tile(_TAIL_LEVELS[:, None], int(np.prod(self._shape)))).astype(np.float32)]
 
 
 class MarkovProcess:
@@ -123,6 +131,10 @@ class MarkovProcess:
         """The process as seen through a floor, such as 0 for a demand. Its memory is uncut."""
         return _Floored(self, check("floor", floor, Real))
 
+    def _fingerprint_facts(self) -> list[Any]:
+        """What may hold a user's function. The graph's own sample of paths shows the figures."""
+        return [self._step]
+
 
 def open_uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Uniform numbers that are never 0, whose quantile may be infinite."""
@@ -139,6 +151,9 @@ class _Floored(MarkovProcess):
 
     def _move(self, stage: int, states: Array, uniforms: Array) -> Array:
         return self._seen(self._inner.step(stage, states[:, self.size :], uniforms))
+
+    def _fingerprint_facts(self) -> list[Any]:
+        return [self._inner, self._floor]
 
 
 class AffineProcess(MarkovProcess):
@@ -158,6 +173,9 @@ class AffineProcess(MarkovProcess):
     def _move(self, stage: int, states: Array, uniforms: Array) -> Array:
         matrix, offset = self.affine(stage, uniforms)
         return np.asarray(np.vecdot(matrix, states[:, None]) + offset)
+
+    def _fingerprint_facts(self) -> list[Any]:
+        return [self.affine]
 
 
 def _series(**figures: Any) -> list[Array]:
