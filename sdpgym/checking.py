@@ -11,7 +11,7 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from sdpgym.errors import SdpgymError, unknown
+from sdpgym.errors import SdpgymError, UnknownKeywordError, unknown
 
 Init = TypeVar("Init", bound=Callable[..., None])
 
@@ -102,7 +102,7 @@ def checked(init: Init) -> Init:
         known = defaults(self.__class__) | own if passes_on else own
         for name in given:
             if name not in known:
-                raise unknown(f"parameter of {self.name}:", name, known)
+                raise UnknownKeywordError(*unknown(f"parameter of {self.name}:", name, known).args)
         values = {k: check(k, v, hints()[k]) if k in own else v for k, v in given.items()}
         if "arguments" not in vars(self):  # a subclass's own come first
             self.arguments = known | {k: v if k in own else plain(v) for k, v in values.items()}

@@ -12,6 +12,10 @@ class TooLargeError(SdpgymError):
     """A model that would not fit within a stated limit."""
 
 
+class UnknownKeywordError(SdpgymError, TypeError):
+    """A keyword that is not taken. Python's own error for that is a `TypeError`, and so is this."""
+
+
 class NewerFormatError(SdpgymError):
     """A file from a later release, which must not be taken for a damaged one."""
 

@@ -14,6 +14,7 @@ import numpy as np
 import pydantic
 
 from sdpgym.agent.checkpoints import Checkpointer
+from sdpgym.agent.masks import nearest_allowed, read_masks
 from sdpgym.agent.training import Result, Run, Watcher
 from sdpgym.checking import NonNegative, Seed, check, defaults, plain
 from sdpgym.envs.batch import Batch
@@ -227,8 +228,22 @@ class Agent(ABC):
         state: Any = None,
         episode_start: Array | None = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Array, Any]:
-        """The action for an observation, or for each of a batch, as in Stable-Baselines3."""
+        """The action for an observation, or for each of a batch, as in Stable-Baselines3.
+
+        Args:
+            observation: One of the env's observations, or an array with one in each row.
+            state: The memory that the last call returned, or None at first.
+            episode_start: For each row, whether its episode has just begun.
+            deterministic: If False, a policy that is a distribution draws from it.
+            action_masks: The allowed values of a discrete action, as the env's `action_masks()`
+                gives them. A value that they rule out is replaced by the nearest allowed one, or
+                for `maskable-ppo` by the one that it prefers.
+
+        Returns:
+            The action or actions, and the memory to pass to the next call.
+        """
         self.result  # noqa: B018  # raises if untrained
         observations, single = self._observations(observation)
         if self.problem.needs_memory and self.access == "model":
@@ -236,7 +251,16 @@ class Agent(ABC):
             actions = self._act(state)
         else:
             actions, state = self._respond(observations, state, episode_start, deterministic)
+        if action_masks is not None:
+            masks = read_masks(self.problem, action_masks, len(observations))
+            actions = self._within_masks(observations, actions, masks, deterministic)
         return (actions[0] if single else actions), state
+
+    def _within_masks(
+        self, observations: Array, actions: Array, masks: Array, deterministic: bool
+    ) -> Array:
+        """The actions to take in place of `actions`, which were chosen without the masks."""
+        return nearest_allowed(self.problem, actions, masks)
 
     def save(self, path: PathLike) -> None:
         """Store the policy. `sdpgym_agents.load` opens it."""

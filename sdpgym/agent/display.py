@@ -46,7 +46,7 @@ class TerminalDisplay:
             if progress.value is not None:
                 text += f", value {progress.value:,.8g}"
                 if progress.error is not None:
-                    text += f" (the optimum is within {progress.error:.2g})"
+                    text += f" (the optimum is within {progress.error:.3g} of it)"
             bar.update(task, description=text, completed=min(now - began, 0.99 * (seconds or 0)))
             if bar.disable and now - shown >= _SECONDS_BETWEEN_LINES:
                 shown = now

@@ -28,13 +28,19 @@ class Outcome(NamedTuple):
 
 
 class Batch:
-    """One episode for each seed. Each can be restarted, as the next episode of its seed."""
+    """One episode for each seed. Each can be restarted, as the next episode of its seed.
+
+    Args:
+        problem: The problem to play.
+        seeds: The env seed of each row, as uint64.
+        limit: The step at which an episode is truncated, in place of the criterion's cut-off.
+    """
 
     def __init__(self, problem: Problem, seeds: Array, limit: int | None = None) -> None:
         self.problem = problem
         self.size = len(seeds)
         self.codec = action_codec(problem)
-        self._limit = min(limit or np.inf, np.inf if problem.horizon else problem.criterion.length)
+        self._limit = limit or (np.inf if problem.horizon else problem.criterion.length)
         self._parts = set(problem.parts)
         self._seed_keys = streams.seed_key(seeds)
         self._episodes = np.zeros(self.size, np.uint64)
@@ -48,6 +54,12 @@ class Batch:
     def reseed(self, row: int, seed: int) -> None:
         """Make the row's next episode the first of a seed."""
         self._seed_keys[row], self._episodes[row] = streams.seed_key(seed), 0
+
+    def redraw(self, seeds: Array) -> None:
+        """Take all further noise from these seeds, in the episodes under way too."""
+        self._seed_keys = streams.seed_key(seeds)
+        self._keys = streams.episode_key(self._seed_keys, np.zeros(self.size, np.uint64))
+        self._episodes[:] = 1
 
     def restart(self, which: Array | None = None) -> None:
         """Begin the next episode in the marked rows, or in all."""

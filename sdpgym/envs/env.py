@@ -1,5 +1,7 @@
 """One episode of a problem as a Gymnasium env."""
 
+import inspect
+from types import FrameType
 from typing import Any
 
 import gymnasium
@@ -7,10 +9,12 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from sdpgym import problems
+from sdpgym.checking import Limit, check, defaults
 from sdpgym.envs import rendering, streams
+from sdpgym.envs.frames import Frame
 from sdpgym.envs.meter import METER
 from sdpgym.envs.spaces import action_codec, observation_space
-from sdpgym.errors import SdpgymError, unknown
+from sdpgym.errors import SdpgymError, UnknownKeywordError, unknown
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.options import Allowed
 from sdpgym.model.problem import Problem
@@ -23,12 +27,41 @@ def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[st
     """The problem that an env's arguments name, once they are checked."""
     if render_mode is not None and render_mode not in METADATA["render_modes"]:
         raise unknown("render_mode", render_mode, METADATA["render_modes"])
-    if isinstance(problem, str):
-        return problems.problem(problem, **parameters)
-    problem = as_problem(problem)
-    if parameters:
-        raise SdpgymError(f"{problem.name} is already built, so it takes no {[*parameters]}.")
+    try:
+        if isinstance(problem, str) and not problems.is_model_file(problem):
+            return problems.problem(problem, **parameters)
+        problem = as_problem(problem)
+        if parameters:
+            raise UnknownKeywordError(
+                f"{problem.name} is already built, so it takes no {[*parameters]}."
+            )
+    except UnknownKeywordError as error:
+        # Libraries that try a keyword on any env look for Python's own words in the error.
+        taken = defaults(problems.problem_class(problem)) if isinstance(problem, str) else {}
+        keyword = next(name for name in parameters if name not in taken)
+        raise UnknownKeywordError(
+            f"{error} The env got an unexpected keyword argument {keyword!r}."
+        ) from None
     return problem
+
+
+def step_limit(max_episode_steps: int | None) -> int | None:
+    """The argument once it is checked. Gymnasium writes -1 for no limit of the caller's own."""
+    given = None if max_episode_steps == -1 else max_episode_steps
+    return check("max_episode_steps", given, Limit | None)  # type: ignore[no-any-return]
+
+
+def _limit_given_to_make(caller: FrameType | None) -> int | None:
+    """The `max_episode_steps` of the call of `gymnasium.make` that is building an env, if any.
+
+    Gymnasium does not pass that on. It wraps the env in a `TimeLimit`, which can shorten an
+    episode, but cannot keep it going past the env's own cut-off.
+    """
+    if caller is None or caller.f_code is not gymnasium.make.__code__:
+        return None
+    names = caller.f_locals
+    limit: int | None = names.get("max_episode_steps")
+    return limit or getattr(names.get("env_spec"), "max_episode_steps", None)
 
 
 class ProblemEnv(gymnasium.Env[Array, Any]):
@@ -36,32 +69,64 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
 
     `info` holds a discrete action's `action_mask`. After a step it also holds `costs`, whose parts
     sum to minus the reward, and `repaired`: whether the action had to be changed to be feasible.
+
+    Args:
+        problem: A problem, a catalogue name, or a model file.
+        render_mode: "ansi" for text, "human" to print that text, or "rgb_array" for a picture.
+        max_episode_steps: The step at which an episode is truncated. Under an endless horizon it
+            takes the place of the criterion's cut-off.
+        **parameters: The parameters of a catalogue problem.
     """
 
     metadata = METADATA
 
     def __init__(
-        self, problem: Problem | str, render_mode: str | None = None, **parameters: Any
+        self,
+        problem: Problem | str,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **parameters: Any,
     ) -> None:
+        if max_episode_steps is None:
+            max_episode_steps = _limit_given_to_make(
+                getattr(inspect.currentframe(), "f_back", None)
+            )
         self.problem = prepare(problem, render_mode, parameters)
         self.render_mode = render_mode
         self._codec = action_codec(self.problem)
         self.observation_space = observation_space(self.problem)
         self.action_space = self._codec.space()
         self._horizon, self._draws = self.problem.horizon, self.problem.draws
-        self._cutoff = None if self._horizon else self.problem.criterion.length
+        usual = None if self._horizon else self.problem.criterion.length
+        self._cutoff = step_limit(max_episode_steps) or usual
         self._no_costs = dict.fromkeys(self.problem.parts, 0.0)
         self._seed_key: int | None = None
         self._episode = self._key = self._elapsed = 0
         self._state: Columns = ()
         self._options: Allowed = ()
         self._playing = False
-        self._frames: list[rendering.Frame] = []
+        self._frames: list[Frame] = []
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Gymnasium's generator. Setting it draws all noise from then on anew, mid-episode too."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = generator, -1
+        self._seed_key, self._episode = streams.seed_key(int(generator.integers(2**63))), 1
+        self._key = streams.episode_key(self._seed_key, 0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin the first episode of `seed`, or without one the next episode."""
+        """Begin the first episode of `seed`, or without one the next episode.
+
+        Args:
+            seed: Settles the noise of this episode and of those after it.
+            options: There are none, and any is refused.
+        """
         if options:
             raise unknown("reset option", next(iter(options)), [])
         if seed is not None:
@@ -81,7 +146,11 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         return observation, {} if self.problem.continuous else {"action_mask": self._mask()}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """Play one period."""
+        """Play one period, and return Gymnasium's five values.
+
+        Args:
+            action: A member of the action space. One that is not feasible is repaired.
+        """
         if not self._playing:
             raise ResetNeeded("No episode is under way. Call reset() first.")
         problem, horizon, elapsed = self.problem, self._horizon, self._elapsed + 1
@@ -132,7 +201,7 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         return masks if len(masks) > 1 else masks[0]
 
     def _record(self, observation: Array, action: Any, costs: dict[str, float]) -> None:
-        self._frames.append(rendering.Frame.of(self._elapsed, observation, action, costs))
+        self._frames.append(Frame.of(self._elapsed, observation, action, costs))
         if self.render_mode == "human":
             self.render()
 

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sdpgym.envs.rendering import Frame
+from sdpgym.envs.frames import Frame
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
 from sdpgym.problems.bowser.routing import CISTERN, Bowser

@@ -36,12 +36,25 @@ def _spec(problem: Problem | str) -> EnvSpec:
 
 
 def make(problem: Problem | str, **keywords: Any) -> gymnasium.Env[Array, Any]:
-    """`gymnasium.make` for any problem, registered or not."""
+    """`gymnasium.make` for any problem, registered or not.
+
+    Args:
+        problem: A problem, a catalogue name, or a model file.
+        **keywords: Those of `gymnasium.make`, such as `render_mode` and `max_episode_steps`, and
+            with a catalogue name the problem's parameters.
+    """
     return gymnasium.make(_spec(problem), **keywords)
 
 
 def make_vec(
     problem: Problem | str, num_envs: int = 1, **keywords: Any
 ) -> VectorEnv[Array, Any, Array]:
-    """`gymnasium.make_vec` for any problem, registered or not."""
+    """`gymnasium.make_vec` for any problem, registered or not.
+
+    Args:
+        problem: A problem, a catalogue name, or a model file.
+        num_envs: How many episodes are played at once.
+        **keywords: Those of `gymnasium.make_vec`, `render_mode`, `max_episode_steps`, and with a
+            catalogue name the problem's parameters.
+    """
     return gymnasium.make_vec(_spec(problem), num_envs, **keywords)

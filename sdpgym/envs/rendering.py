@@ -1,28 +1,12 @@
 """Showing an episode as text or as a picture."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
 
-import numpy as np
 from gymnasium.error import ResetNeeded
 
+from sdpgym.envs.frames import Frame
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Problem
-
-
-class Frame(NamedTuple):
-    """An observation, with the action and the costs that led to it."""
-
-    elapsed: int
-    observation: list[float]
-    action: list[float]
-    costs: dict[str, float]
-
-    @classmethod
-    def of(cls, elapsed: int, observation: Array, action: Any, costs: dict[str, float]) -> "Frame":
-        """A frame that shares nothing with what the env hands out."""
-        chosen = [] if action is None else np.ravel(action).tolist()
-        return cls(elapsed, observation.tolist(), chosen, dict(costs))
 
 
 def render(problem: Problem, frames: Sequence[Frame], mode: str | None) -> str | Array | None:
@@ -51,5 +35,5 @@ def _text(problem: Problem, frame: Frame) -> str:
 
 
 def _line(heading: str, names: Iterable[str], values: Iterable[float]) -> str:
-    entries = (f"{name} {value:.6g}" for name, value in zip(names, values, strict=True))
+    entries = (f"{name} {value + 0.0:.6g}" for name, value in zip(names, values, strict=True))
     return f"  {heading:<6} {', '.join(entries)}"

@@ -100,6 +100,12 @@ class MaskablePPO(PPO):
             masks[rows] = action_masks(problem, period, select(states, rows))
         return {"action_masks": masks}
 
+    def _within_masks(
+        self, observations: Array, actions: Array, masks: Array, deterministic: bool
+    ) -> Array:
+        inputs = self._scaler(observations)
+        return self._session.predict(inputs, deterministic, action_masks=masks.copy())[0]
+
 
 class RecurrentPPO(Learner):
     """PPO with an LSTM, for problems whose observation is not all that matters.

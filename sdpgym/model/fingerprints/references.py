@@ -79,7 +79,11 @@ def _is_installed(module: str) -> bool:
 
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
-    return str(PurePath(inspect.__file__).parent), site.getusersitepackages(), *site.getsitepackages()
+    return (
+        str(PurePath(inspect.__file__).parent),
+        site.getusersitepackages(),
+        *site.getsitepackages(),
+    )
 
 
 class _Reader:
