@@ -15,7 +15,6 @@ import numpy as np
 
 import sdpgym
 from sdpgym.agent.registry import agent_class
-from sdpgym.checking import defaults
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.evaluation.episodes import play
 from sdpgym.formats.documents import write_json
@@ -97,8 +96,8 @@ def candidates(grid: dict[str, list], count: int) -> list[dict]:
 
 def trial(problem: sdpgym.Problem, learner: str, options: dict, steps: int, episodes: int) -> dict:
     kind = agent_class(learner)
-    # Every option is given, so that what an earlier search found plays no part.
-    agent = kind(problem, **defaults(kind) | options | {"seed": SEED}).learn(steps=steps)
+    # Every tuned option is given, so that what an earlier search found plays no part.
+    agent = kind(problem, **kind.untuned | options | {"seed": SEED}).learn(steps=steps)
     score = play(problem, agent, episode_seeds("tuning", SEED, episodes))
     return {"options": options, "steps": steps, "mean": score.mean, "ci": score.ci}
 

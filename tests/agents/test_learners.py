@@ -1,10 +1,16 @@
+import math
+import time
+
 import numpy as np
 import pytest
 
 import sdpgym
 from graph_support import reservoir
-from sdpgym_agents import DQN, PPO, SAC, MaskablePPO, Myopic, Random, RecurrentPPO
+from sdpgym.agent.registry import agent_class
+from sdpgym.checking import defaults
+from sdpgym_agents import DQN, PPO, SAC, MaskablePPO, Myopic, Random, RecurrentPPO, load
 from sdpgym_agents.rl.scaling import Scaler
+from sdpgym_agents.rl.settings import _table
 from support import RandomModel, refused
 
 
@@ -95,3 +101,92 @@ def test_a_users_own_models_are_scored_in_one_call():
     assert table.difference("model", "by hand") == (0, 0) != table.difference("model", "unscaled")
     with refused("observes shape"):
         sdpgym.evaluate("BowserFuel", model)
+
+
+def test_tuned_stands_for_the_problems_value_or_else_the_general_one():
+    def taken(problem, **given):
+        agent = DQN(problem, **given)
+        model = agent._session.model
+        assert agent.arguments["batch_size"] == model.batch_size
+        assert "tuned" not in agent.arguments.values()
+        return model.batch_size, model.gamma
+
+    lost_sales = sdpgym.problem("LostSales")
+    assert taken(lost_sales) == (512, 0.9)
+    assert taken(lost_sales, batch_size=8, gamma=None) == (8, 0.95)
+    assert taken(sdpgym.problem("SmallInventory")) == (DQN.untuned["batch_size"], 1)
+
+
+def test_every_tuned_value_belongs_to_an_option_that_says_so():
+    for learners in _table().values():
+        for name, found in learners.items():
+            kind = agent_class(name)
+            marked = {option for option, value in defaults(kind).items() if value == "tuned"}
+            assert found.keys() <= marked == kind.untuned.keys()
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock that stands still, but for the seconds that a test appends."""
+    spent = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: math.fsum(spent))
+    return spent
+
+
+def slowed(problem, clock, seconds, first_period=0):
+    """Make each env's step take this long, from some period on."""
+
+    def step(period, state, *others):
+        clock.append(seconds * len(state[0]) * (period >= first_period))
+        return type(problem).step(problem, period, state, *others)
+
+    problem.step = step
+    problem._can_change = lambda: False  # or the fingerprint would play it too
+    return problem
+
+
+@pytest.mark.parametrize("kind", [PPO, MaskablePPO, RecurrentPPO, DQN, SAC])
+def test_seconds_are_kept_on_a_slow_env(kind, clock):
+    problem = reservoir() if kind is SAC else sdpgym.problem("SmallInventory")
+    agent = kind(slowed(problem, clock, 0.02, first_period=1))
+    result = agent.learn(seconds=2).result
+    assert 2 <= result.seconds <= 2.5
+    assert (result.stopped_by, result.iterations) == ("seconds", 0)
+    assert result.env_steps == agent.arguments["n_envs"] + round(result.seconds / 0.02)
+    assert "first round" in result.note
+    assert agent.learn(iterations=1).result.iterations == 1
+
+
+def test_seconds_are_kept_while_fitting(clock):
+    agent = PPO(sdpgym.problem("SmallInventory"), n_envs=2, n_epochs=1000)
+    agent._session.model.policy.optimizer.register_step_pre_hook(lambda *_: clock.append(0.1))
+    assert 1 <= agent.learn(seconds=1).result.seconds <= 1.5
+
+
+def test_slices_of_a_step_train_the_same_policy(clock):
+    whole = PPO(sdpgym.problem("Tiger"), n_envs=32).learn(iterations=2)
+    sliced = PPO(slowed(sdpgym.problem("Tiger"), clock, 0.02), n_envs=32)
+    sliced.learn(iterations=2, seconds=1e18)
+    assert len(clock) > 2 * 8 * 32 / 5
+    for name, array in whole._export().items():
+        np.testing.assert_allclose(sliced._export()[name], array, atol=1e-6)
+
+
+@pytest.mark.parametrize("fault", [ZeroDivisionError, sdpgym.SdpgymError])
+def test_an_env_that_fails_or_gives_nan_leaves_the_policy_so_far(fault, tmp_path):
+    def decide(*arguments):
+        after, _ = type(problem).decide(problem, *arguments)
+        return after, {"ordering": 1 / 0 if fault is ZeroDivisionError else np.nan}
+
+    problem = sdpgym.problem("SmallInventory")
+    agent = PPO(problem, n_envs=4).learn(iterations=1)
+    weights = {k: array.copy() for k, array in agent._export().items() if k.startswith("policy")}
+    problem.decide = decide
+    with pytest.raises(fault):
+        agent.learn(iterations=1)
+    del problem.decide
+    agent.save(tmp_path / "policy")
+    for one in load(tmp_path / "policy"), agent:
+        assert (one.result.stopped_by, one.result.iterations) == ("error", 1)
+        np.testing.assert_equal({name: one._export()[name] for name in weights}, weights)
+        assert one.learn(iterations=1).result.iterations == 2

@@ -1,6 +1,6 @@
 """Each algorithm, with its options."""
 
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field
@@ -22,7 +22,7 @@ from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.rl.base import Learner
-from sdpgym_agents.rl.settings import tuned
+from sdpgym_agents.rl.settings import Tuned
 
 Activation: TypeAlias = Literal["relu", "tanh"]
 
@@ -30,14 +30,42 @@ Activation: TypeAlias = Literal["relu", "tanh"]
 class PPO(Learner):
     """Proximal policy optimisation. Options keep the names that Stable-Baselines3 gives them.
 
-    `gamma` is by default the problem's discount, or 0.95 under the average criterion.
-    `log_std_init` is the first spread of a continuous action.
+    An option left at "tuned" takes the value that tuning found for the catalogue problem of that
+    name, or else the one in `untuned`. The agent's `arguments` shows what it took.
+
+    Args:
+        problem: The problem to learn. Only its env is used.
+        seed: Seeds the weights, the exploration and the training episodes.
+        threads: How many threads torch may use.
+        n_envs: How many episodes are played at once.
+        n_steps: How many steps each of them takes in a round.
+        minibatches: Into how many batches a round's steps are split for fitting.
+        n_epochs: How many times a round's steps are fitted.
+        learning_rate: Adam's first step size, which falls linearly over each call's budget.
+        gamma: The discount. None takes the problem's, or 0.95 under the average criterion.
+        gae_lambda: The weight of later rewards in generalised advantage estimation.
+        clip_range: How far from 1 an action's probability ratio can move and still gain.
+        ent_coef: The weight of the entropy bonus.
+        log_std_init: The logarithm of a continuous action's first standard deviation.
+        activation: The hidden layers' activation: "relu" or "tanh".
+        net_arch: The width of each hidden layer.
     """
 
     name = "ppo"
     _algorithm = "stable_baselines3:PPO"
+    untuned: ClassVar[dict[str, Any]] = {
+        "n_envs": 512,
+        "n_steps": 8,
+        "minibatches": 2,
+        "n_epochs": 4,
+        "learning_rate": 1e-2,
+        "gamma": None,
+        "gae_lambda": 0.9,
+        "ent_coef": 0.01,
+        "log_std_init": -1,
+        "activation": "relu",
+    }
 
-    @tuned
     @checked
     def __init__(
         self,
@@ -45,34 +73,43 @@ class PPO(Learner):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        n_envs: PositiveCount = 512,
-        n_steps: Annotated[PositiveCount, Field(ge=2)] = 8,
-        minibatches: PositiveCount = 2,
-        n_epochs: PositiveCount = 4,
-        learning_rate: Positive = 1e-2,
-        gamma: Discount | None = None,
-        gae_lambda: Share = 0.9,
+        n_envs: PositiveCount | Tuned = "tuned",
+        n_steps: Annotated[PositiveCount, Field(ge=2)] | Tuned = "tuned",
+        minibatches: PositiveCount | Tuned = "tuned",
+        n_epochs: PositiveCount | Tuned = "tuned",
+        learning_rate: Positive | Tuned = "tuned",
+        gamma: Discount | Tuned | None = "tuned",
+        gae_lambda: Share | Tuned = "tuned",
         clip_range: Positive = 0.2,
-        ent_coef: NonNegative = 0.01,
-        log_std_init: Real = -1,
-        activation: Activation = "relu",
+        ent_coef: NonNegative | Tuned = "tuned",
+        log_std_init: Real | Tuned = "tuned",
+        activation: Activation | Tuned = "tuned",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
     ) -> None:
         super().__init__(problem, seed=seed)
-        spread = {"log_std_init": log_std_init} if problem.continuous else {}
-        self._begin(
-            n_envs,
-            threads,
-            gamma,
-            n_envs * n_steps,
+        options = self._settle(
+            n_envs=n_envs,
             n_steps=n_steps,
-            batch_size=max(n_envs * n_steps // minibatches, 2),
+            minibatches=minibatches,
             n_epochs=n_epochs,
             learning_rate=learning_rate,
+            gamma=gamma,
             gae_lambda=gae_lambda,
-            clip_range=clip_range,
             ent_coef=ent_coef,
-            policy_kwargs={"net_arch": list(net_arch), "activation_fn": activation} | spread,
+            log_std_init=log_std_init,
+            activation=activation,
+        )
+        round_steps = options["n_envs"] * options["n_steps"]
+        batch_size = max(round_steps // options.pop("minibatches"), 2)
+        network = {"net_arch": list(net_arch), "activation_fn": options.pop("activation")}
+        spread = {"log_std_init": options.pop("log_std_init")}
+        self._begin(
+            threads=threads,
+            round_steps=round_steps,
+            batch_size=batch_size,
+            clip_range=clip_range,
+            policy_kwargs=network | spread if problem.continuous else network,
+            **options,
         )
 
     @classmethod
@@ -81,7 +118,7 @@ class PPO(Learner):
 
 
 class MaskablePPO(PPO):
-    """PPO that chooses only among the values that the action mask allows."""
+    """PPO that chooses only among the values that the action mask allows. See `PPO`."""
 
     name = "maskable-ppo"
     _algorithm = "sb3_contrib:MaskablePPO"
@@ -111,13 +148,27 @@ class RecurrentPPO(Learner):
     """PPO with an LSTM, for problems whose observation is not all that matters.
 
     Pass the state that `predict` returns back to it, and mark each `episode_start`.
+    An option left at "tuned" is settled as for `PPO`.
+
+    Args:
+        problem: The problem to learn. Only its env is used.
+        seed: Seeds the weights, the exploration and the training episodes.
+        threads: How many threads torch may use.
+        n_envs: How many episodes are played at once.
+        n_steps: How many steps each of them takes in a round.
+        n_epochs: How many times a round's steps are fitted.
+        learning_rate: Adam's first step size, which falls linearly over each call's budget.
+        gamma: The discount. None takes the problem's, or 0.95 under the average criterion.
+        gae_lambda: The weight of later rewards in generalised advantage estimation.
+        ent_coef: The weight of the entropy bonus.
+        lstm_hidden_size: The width of the LSTM.
     """
 
     name = "recurrent-ppo"
     _algorithm = "sb3_contrib:RecurrentPPO"
     _policy = "MlpLstmPolicy"
+    untuned: ClassVar[dict[str, Any]] = {"n_envs": 256, "learning_rate": 3e-2, "ent_coef": 0.01}
 
-    @tuned
     @checked
     def __init__(
         self,
@@ -125,28 +176,27 @@ class RecurrentPPO(Learner):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        n_envs: PositiveCount = 256,
+        n_envs: PositiveCount | Tuned = "tuned",
         n_steps: Annotated[PositiveCount, Field(ge=2)] = 8,
         n_epochs: PositiveCount = 4,
-        learning_rate: Positive = 3e-2,
+        learning_rate: Positive | Tuned = "tuned",
         gamma: Discount | None = None,
         gae_lambda: Share = 0.9,
-        ent_coef: NonNegative = 0.01,
+        ent_coef: NonNegative | Tuned = "tuned",
         lstm_hidden_size: PositiveCount = 16,
     ) -> None:
         super().__init__(problem, seed=seed)
+        options = self._settle(n_envs=n_envs, learning_rate=learning_rate, ent_coef=ent_coef)
         self._begin(
-            n_envs,
-            threads,
-            gamma,
-            n_envs * n_steps,
+            threads=threads,
+            gamma=gamma,
+            round_steps=options["n_envs"] * n_steps,
             n_steps=n_steps,
-            batch_size=n_envs * n_steps,
+            batch_size=options["n_envs"] * n_steps,
             n_epochs=n_epochs,
-            learning_rate=learning_rate,
             gae_lambda=gae_lambda,
-            ent_coef=ent_coef,
             policy_kwargs={"net_arch": [], "lstm_hidden_size": lstm_hidden_size},
+            **options,
         )
 
     @classmethod
@@ -162,12 +212,32 @@ class DQN(Learner):
     """Deep Q-learning. Options keep the names that Stable-Baselines3 gives them.
 
     The share of random actions falls from all to 5% over the first half of each call's budget.
+    An option left at "tuned" is settled as for `PPO`.
+
+    Args:
+        problem: The problem to learn. Only its env is used.
+        seed: Seeds the weights, the exploration and the training episodes.
+        threads: How many threads torch may use.
+        n_envs: How many episodes are played at once.
+        gradient_steps: How many batches are fitted after each step of all the envs.
+        batch_size: How many transitions a batch has.
+        buffer_size: How many transitions the replay buffer holds.
+        learning_starts: How many env steps are collected before the first fit.
+        learning_rate: Adam's first step size, which falls linearly over each call's budget.
+        gamma: The discount. None takes the problem's, or 0.95 under the average criterion.
+        target_update_interval: How many env steps pass between copies to the target network.
+        net_arch: The width of each hidden layer.
     """
 
     name = "dqn"
     _algorithm = "stable_baselines3:DQN"
+    untuned: ClassVar[dict[str, Any]] = {
+        "batch_size": 256,
+        "learning_rate": 3e-3,
+        "gamma": None,
+        "target_update_interval": 2048,
+    }
 
-    @tuned
     @checked
     def __init__(
         self,
@@ -177,28 +247,31 @@ class DQN(Learner):
         threads: PositiveCount = 1,
         n_envs: PositiveCount = 128,
         gradient_steps: PositiveCount = 1,
-        batch_size: PositiveCount = 256,
+        batch_size: PositiveCount | Tuned = "tuned",
         buffer_size: PositiveCount = 200_000,
         learning_starts: Count = 1024,
-        learning_rate: Positive = 3e-3,
-        gamma: Discount | None = None,
-        target_update_interval: PositiveCount = 2048,
+        learning_rate: Positive | Tuned = "tuned",
+        gamma: Discount | Tuned | None = "tuned",
+        target_update_interval: PositiveCount | Tuned = "tuned",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
     ) -> None:
         super().__init__(problem, seed=seed)
+        options = self._settle(
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            gamma=gamma,
+            target_update_interval=target_update_interval,
+        )
         self._begin(
             n_envs,
             threads,
-            gamma,
-            16 * n_envs,
+            round_steps=16 * n_envs,
             train_freq=1,
             gradient_steps=gradient_steps,
-            batch_size=batch_size,
             buffer_size=buffer_size,
             learning_starts=learning_starts,
-            learning_rate=learning_rate,
-            target_update_interval=target_update_interval,
             policy_kwargs={"net_arch": list(net_arch)},
+            **options,
         )
 
     @classmethod
@@ -211,12 +284,33 @@ class SAC(Learner):
     """Soft actor-critic. Options keep the names that Stable-Baselines3 gives them.
 
     The replay buffer is not stored with a policy.
+    An option left at "tuned" is settled as for `PPO`.
+
+    Args:
+        problem: The problem to learn. Only its env is used.
+        seed: Seeds the weights, the exploration and the training episodes.
+        threads: How many threads torch may use.
+        n_envs: How many episodes are played at once.
+        gradient_steps: How many batches are fitted after each step of all the envs.
+        batch_size: How many transitions a batch has.
+        buffer_size: How many transitions the replay buffer holds.
+        learning_starts: How many env steps are collected before the first fit.
+        learning_rate: Adam's first step size, which falls linearly over each call's budget.
+        gamma: The discount. None takes the problem's, or 0.95 under the average criterion.
+        tau: The share by which the target networks move towards the critics after each fit.
+        initial_ent_coef: The first weight of the entropy bonus, which is then learnt.
+        net_arch: The width of each hidden layer.
     """
 
     name = "sac"
     _algorithm = "stable_baselines3:SAC"
+    untuned: ClassVar[dict[str, Any]] = {
+        "learning_rate": 3e-3,
+        "gamma": None,
+        "tau": 0.05,
+        "initial_ent_coef": 0.01,
+    }
 
-    @tuned
     @checked
     def __init__(
         self,
@@ -229,26 +323,28 @@ class SAC(Learner):
         batch_size: PositiveCount = 256,
         buffer_size: PositiveCount = 200_000,
         learning_starts: Count = 2048,
-        learning_rate: Positive = 3e-3,
-        gamma: Discount | None = None,
-        tau: Discount = 0.05,
-        initial_ent_coef: Positive = 0.01,
+        learning_rate: Positive | Tuned = "tuned",
+        gamma: Discount | Tuned | None = "tuned",
+        tau: Discount | Tuned = "tuned",
+        initial_ent_coef: Positive | Tuned = "tuned",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
     ) -> None:
         super().__init__(problem, seed=seed)
+        options = self._settle(
+            learning_rate=learning_rate, gamma=gamma, tau=tau, initial_ent_coef=initial_ent_coef
+        )
+        entropy = f"auto_{options.pop('initial_ent_coef')}"
         self._begin(
             n_envs,
             threads,
-            gamma,
-            16 * n_envs,
+            round_steps=16 * n_envs,
             gradient_steps=gradient_steps,
             batch_size=batch_size,
             buffer_size=buffer_size,
             learning_starts=learning_starts,
-            learning_rate=learning_rate,
-            tau=tau,
-            ent_coef=f"auto_{initial_ent_coef}",
+            ent_coef=entropy,
             policy_kwargs={"net_arch": list(net_arch)},
+            **options,
         )
 
     @classmethod

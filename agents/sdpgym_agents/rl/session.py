@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
 
-from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym_agents.rl.vec_env import TrainingEnv
 
@@ -22,6 +21,13 @@ class Session:
 
     Stable-Baselines3 draws from the global generators. Each round swaps them for the session's
     and back, so that a seed fixes the result and the user's own streams stay as they were.
+
+    Args:
+        algorithm: The model's class, as `module:name`.
+        env: Where it trains.
+        seed: Seeds its weights and its random streams.
+        threads: How many threads torch may use.
+        settings: The keywords of the model's constructor.
     """
 
     def __init__(
@@ -36,6 +42,8 @@ class Session:
             self.model = kind(env=env, seed=seed, device="cpu", **settings)
         self._replays = hasattr(self.model, "replay_buffer")
         self.model.set_logger(Logger(None, []))  # the default one makes a folder
+        optimiser = getattr(self.model, "actor", self.model.policy).optimizer
+        optimiser.register_step_post_hook(lambda *_: env.pacer.check())
 
     @contextmanager
     def _own_globals(self) -> Iterator[None]:
@@ -52,20 +60,26 @@ class Session:
             torch.set_num_threads(threads)
             torch.distributions.Distribution.set_default_validate_args(validating)
 
-    def train(self, steps: int, learning_rate: float, exploration: float) -> int:
-        """Train for about this many env steps, and return how many it was."""
-        before = self.model.num_timesteps
-        if self._replays and self.env.adapting:
-            before -= self.env.calibrate()
+    def train(self, steps: int, learning_rate: float, exploration: float, deadline: float) -> None:
+        """Collect and fit for one round. `env.steps` counts what is played.
+
+        Args:
+            steps: About how many env steps to collect.
+            learning_rate: The optimiser's step size.
+            exploration: The share of random actions, which only DQN reads.
+            deadline: The time of `time.perf_counter` at which to raise `OutOfTimeError`.
+        """
+        self.env.pacer.deadline = deadline
         self.model.lr_schedule = lambda _: learning_rate
-        self.model.exploration_schedule = lambda _: exploration  # which only DQN reads
-        with self._own_globals():
-            try:
+        self.model.exploration_schedule = lambda _: exploration
+        try:
+            if self._replays and self.env.adapting:
+                self.env.calibrate()
+            with self._own_globals():
                 self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
-            finally:
-                if not all(weights.isfinite().all() for weights in self.model.policy.parameters()):
-                    raise SdpgymError("Training diverged. Lower learning_rate, and start again.")
-        return int(self.model.num_timesteps - before)
+        except BaseException:
+            self.model._last_obs = None  # a step may be half played, so begin new episodes
+            raise
 
     def predict(self, inputs: Array, deterministic: bool, **keywords: Any) -> tuple[Array, Any]:
         """The model's `predict`. Only sampling needs the session's streams."""
@@ -79,6 +93,7 @@ class Session:
         weights = self.model.policy.state_dict()
         returns = self.env.return_statistics
         arrays = {f"policy.{name}": tensor.numpy() for name, tensor in weights.items()}
+        arrays["adapting"] = np.array(self.env.adapting)
         return arrays | {"returns": np.array([returns.count, returns.mean, returns.var])}
 
     def restore(self, arrays: dict[str, Array]) -> None:
@@ -91,7 +106,7 @@ class Session:
             }
         )
         returns.count, returns.mean, returns.var = arrays["returns"]
-        self.env.adapting = not self._replays
+        self.env.adapting = bool(arrays.get("adapting", not self._replays))
 
 
 def _network(given: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""The options that tuning found, which stand in for a learner's defaults."""
+"""The values behind a learner's options whose default is "tuned"."""
 
 import functools
 import json
 from importlib import resources
-from typing import Any, cast
+from typing import Any, Literal, TypeAlias
 
-from sdpgym.checking import Init
+Tuned: TypeAlias = Literal["tuned"]
 
 
 @functools.cache
@@ -15,15 +15,6 @@ def _table() -> dict[str, dict[str, dict[str, Any]]]:
     return table
 
 
-def tuned(init: Init) -> Init:
-    """Give a learner's `__init__` the options found for its problem. The caller's own come first.
-
-    benchmarks/tune_learners.py writes the table.
-    """
-
-    @functools.wraps(init)
-    def wrapper(self: Any, problem: Any, **given: Any) -> None:
-        found = _table().get(getattr(problem, "name", ""), {}).get(self.name, {})
-        init(self, problem, **found | given)
-
-    return cast(Init, wrapper)
+def tuned_options(problem: str, learner: str) -> dict[str, Any]:
+    """The options that benchmarks/tune_learners.py found best, by the two names. Often none."""
+    return _table().get(problem, {}).get(learner, {})

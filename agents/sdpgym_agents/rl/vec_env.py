@@ -9,7 +9,9 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sdpgym.envs.batch import Batch
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
+from sdpgym_agents.rl.pacing import Pacer
 from sdpgym_agents.rl.scaling import CLIP, Scaler
 
 _MOST_CALIBRATION_STEPS = 200
@@ -21,6 +23,12 @@ class TrainingEnv(VecEnv):
 
     Rewards are divided by the running size of the discounted return, and never clipped, which
     would change the optimal policy.
+
+    Args:
+        problem: The problem to play.
+        seeds: The env seed of each episode in the batch.
+        scaler: Turns observations into the network's inputs. Play updates its statistics.
+        gamma: The learner's discount.
     """
 
     def __init__(self, problem: Problem, seeds: Array, scaler: Scaler, gamma: float) -> None:
@@ -34,11 +42,14 @@ class TrainingEnv(VecEnv):
         """Whether the scaling follows what is seen."""
         self.scores: list[float] = []
         """The scores of the episodes that have ended since the list was cleared."""
+        self.steps = 0
+        """How many env steps have been played."""
+        self.pacer = Pacer(len(seeds), isinstance(problem, PolicyGraph) and problem.has_integers)
         inputs = spaces.Box(-CLIP, CLIP, (scaler.size,), np.float32)
         super().__init__(len(seeds), inputs, self._batch.codec.space())
 
-    def calibrate(self) -> int:
-        """Fix the scaling from random play, and return the steps that it took.
+    def calibrate(self) -> None:
+        """Fix the scaling from random play.
 
         A replay buffer keeps scaled values, so for it the scaling must not drift.
         """
@@ -49,7 +60,6 @@ class TrainingEnv(VecEnv):
             self.step(np.array([space.sample() for _ in range(self.num_envs)]))
         self.adapting = False
         self.scores.clear()
-        return steps * self.num_envs
 
     def reset(self) -> Array:
         self._batch.restart()
@@ -61,7 +71,7 @@ class TrainingEnv(VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         batch = self._batch
-        rewards, _, _, terminated, truncated = batch.step(self._actions)
+        rewards, terminated, truncated = self._play()
         self._totals += self._weights[batch.elapsed - 1] * rewards
         self._returns = self._gamma * self._returns + rewards
         if self.adapting:
@@ -80,6 +90,16 @@ class TrainingEnv(VecEnv):
             batch.restart(done)
         size = np.sqrt(self.return_statistics.var + self.return_statistics.mean**2 / 100 + 1e-12)
         return self._observe(), (rewards / size).astype(np.float32), done, infos
+
+    def _play(self) -> list[Array]:
+        """Step every env, a slice at a time. Gives the rewards, terminations and truncations."""
+        batch, total = self._batch, None
+        for which in self.pacer.slices(int(batch.elapsed[0]) if batch.problem.horizon else 0):
+            rewards, _, _, terminated, truncated = batch.step(self._actions, which)
+            self.steps += self.num_envs if which is None else int(which.sum())
+            played = [rewards, terminated, truncated]  # zero or False outside the slice
+            total = [*map(np.add, total, played)] if total else played
+        return total or []
 
     def _observe(self) -> Array:
         observations = self._batch.observe()
