@@ -239,7 +239,7 @@ class Agent(ABC):
             deterministic: If False, a policy that is a distribution draws from it.
             action_masks: The allowed values of a discrete action, as the env's `action_masks()`
                 gives them. A value that they rule out is replaced by the nearest allowed one, or
-                for `maskable-ppo` by the one that it prefers.
+                for `maskable-ppo` by the one that it prefers. A continuous action ignores them.
 
         Returns:
             The action or actions, and the memory to pass to the next call.
@@ -251,7 +251,7 @@ class Agent(ABC):
             actions = self._act(state)
         else:
             actions, state = self._respond(observations, state, episode_start, deterministic)
-        if action_masks is not None:
+        if action_masks is not None and not self.problem.continuous:
             masks = read_masks(self.problem, action_masks, len(observations))
             actions = self._within_masks(observations, actions, masks, deterministic)
         return (actions[0] if single else actions), state

@@ -18,8 +18,6 @@ def read_masks(problem: Problem, given: Any, count: int) -> Array:
         given: Such rows, one row for all, or the tuple in a single env's `info`.
         count: How many observations there are.
     """
-    if problem.continuous:
-        raise SdpgymError(f"{problem.name} has continuous actions, which have no mask.")
     width = sum(part.size for part in problem.actions)
     try:
         rows = np.hstack(given) if isinstance(given, tuple) and count == 1 else given
