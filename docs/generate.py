@@ -13,6 +13,10 @@ from sdpgym_agents import risk, scenarios
 
 FAMILIES = {
     "inventory": ("Inventory", "SmallInventory|LotSizing|LostSales|.*Newsvendor|Assembly"),
+    "harder-inventory": (
+        "Perishables, two suppliers and stages in series",
+        "Perishable|DualSourcing|Serial|Substitution",
+    ),
     "bowser": ("Bowser routing", "Bowser.*"),
     "hydrothermal": ("Hydrothermal planning", "Hydrothermal.*"),
     "cheese": ("Cheese", "Cheese.*"),
@@ -30,12 +34,25 @@ def family(title: str, pattern: str) -> str:
     ]
     for name in filter(re.compile(pattern).fullmatch, CATALOGUE):
         kind = problem_class(name)
-        summary, _, sections = inspect.getdoc(kind).partition("\n\n")
+        description = inspect.getdoc(kind).partition("\n\nArgs:")[0]
+        summary, _, sections = description.partition("\n\n")
         listed = re.sub(r"^(\w+):", r"- **\1.**", sections, flags=re.MULTILINE)
-        given = (f"`{key}={json.dumps(value)}`" for key, value in defaults(kind).items())
-        lines += [f"\n## {name}\n\n{summary}\n", listed.replace("\n    ", "\n  ")]
-        lines.append(f"- **Defaults.** {', '.join(given)}")
+        lines += [f"\n## {name}\n\n{summary}\n", listed.replace("\n    ", "\n  "), ""]
+        lines += ["| parameter | default | meaning |", "| --- | --- | --- |"]
+        meanings = explained(kind)
+        for key, value in defaults(kind).items():
+            lines.append(f"| `{key}` | `{json.dumps(value)}` | {meanings.get(key, '')} |")
     return "\n".join(lines) + "\n"
+
+
+def explained(kind: type) -> dict[str, str]:
+    """What the `Args:` of a class, or else those of its parents, say of each argument."""
+    found = {}
+    for owner in reversed(kind.__mro__):
+        section = inspect.cleandoc(owner.__doc__ or "").partition("\nArgs:\n")[2]
+        for name, text in re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", section, re.MULTILINE):
+            found[name] = " ".join(text.split())
+    return found
 
 
 def entry(name: str, thing: object) -> str:

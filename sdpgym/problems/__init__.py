@@ -17,6 +17,10 @@ CATALOGUE = {
     "SmallInventory": "sdpgym.problems.inventory",
     "LotSizing": "sdpgym.problems.inventory",
     "LostSales": "sdpgym.problems.inventory",
+    "Perishable": "sdpgym.problems.perishable",
+    "DualSourcing": "sdpgym.problems.dual_sourcing",
+    "Serial": "sdpgym.problems.serial",
+    "Substitution": "sdpgym.problems.substitution",
     "BowserFuel": "sdpgym.problems.bowser.routing",
     "BowserLocation": "sdpgym.problems.bowser.routing",
     "Hydrothermal": "sdpgym.problems.hydrothermal.planning",
@@ -50,6 +54,10 @@ def problem(name: PathLike, /, **parameters: Any) -> Problem:
     """Build a catalogue problem, such as `problem("LotSizing", fixed_cost=100)`, or read a file.
 
     A file is in StochOptFormat, or is either of the two of MSPFormat, and may be gzipped.
+
+    Args:
+        name: A name that `sdpgym list` shows, or the path of a model file.
+        parameters: The catalogue problem's parameters, which its page lists. A file has none.
     """
     if not is_model_file(name):
         return problem_class(str(name))(**parameters)

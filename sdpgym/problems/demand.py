@@ -8,9 +8,51 @@ import numpy as np
 from scipy import stats
 
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.model.noise import Distribution, is_scipy
+from sdpgym.model.noise import TAIL, Distribution, is_scipy
+from sdpgym.model.problem import Problem
+from sdpgym.problems.history import read_history
 
 FAMILIES = ("poisson", "geometric", "normal")
+
+
+def stationary_demand(problem: Problem, demand: Any, mean: float, data: str | None) -> Distribution:
+    """The demand of every period, from a constructor's three ways of giving it.
+
+    A user's distribution is written into `problem.arguments` as a table, so that a stored policy
+    can build the problem again.
+
+    Args:
+        problem: The problem that is being constructed.
+        demand: A family's name, or a distribution.
+        mean: The mean of a named family.
+        data: The path of a demand history, which takes the place of both.
+    """
+    if data is not None:
+        demand = read_history(data)
+        note_history(problem, "mean")
+    if isinstance(demand, str):
+        return named_demand(demand, mean)
+    if "mean" in problem.parameters:
+        raise SdpgymError(
+            "Give either mean or a distribution as demand, not both. The mean is that of a named "
+            'family, as in demand="poisson".'
+        )
+    law = given_demand(demand)
+    if is_distribution(demand) or "demand" in problem.parameters:
+        problem.arguments = {**problem.arguments, "demand": as_table(law)}
+    return law
+
+
+def note_history(problem: Problem, *replaced: str) -> None:
+    """Drop `data` from a problem's arguments once it is read, so that the file is not needed again.
+
+    Args:
+        problem: The problem that is being constructed.
+        replaced: The parameters besides `demand` that cannot be given together with a history.
+    """
+    for name in sorted(problem.parameters.keys() & {"demand", *replaced}):
+        raise SdpgymError(f"With data, the history is the demand. Leave out {name}.")
+    problem.arguments = {**problem.arguments, "data": None}
 
 
 def named_demand(family: str, mean: float, variation: float = 0.2) -> Distribution:
@@ -72,3 +114,16 @@ def total_quantile(demands: Sequence[Distribution], tail: float) -> int:
     total = functools.reduce(np.convolve, masses)
     at_least = np.cumsum(total[::-1])[::-1]
     return max(int((at_least > tail).sum()) - 1, 0) + int(sum(law.values[0] for law in demands))
+
+
+def newsvendor_level(demand: Distribution, periods: int, underage: float, overage: float) -> int:
+    """The stock that best covers the total demand of some periods.
+
+    Args:
+        demand: The demand of one period.
+        periods: How many periods the stock must last.
+        underage: The cost of a unit too few.
+        overage: The cost of a unit too many.
+    """
+    tail = max(overage / (overage + underage) if underage else 1.0, TAIL)
+    return total_quantile([demand] * periods, tail)

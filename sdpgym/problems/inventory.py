@@ -21,10 +21,14 @@ from sdpgym.problems.demand import (
     given_demand,
     is_distribution,
     named_demand,
+    newsvendor_level,
+    note_history,
+    stationary_demand,
     total_quantile,
 )
 from sdpgym.problems.history import read_history, read_history_by_period
 
+LeadTime = Annotated[Count, Field(le=1000)]
 _MEANS = (10, 20, 15, 20, 15, 10)
 
 
@@ -33,13 +37,6 @@ class Inventory(DynamicProgram):
 
     max_stock: int
     """The highest position that an order may bring about."""
-
-    def _take_history(self, demand: Any, *replaced: str) -> Any:
-        """Note the demand that `data` gave in its place, so that the file is not needed again."""
-        for name in self.parameters.keys() & {"demand", *replaced}:
-            raise SdpgymError(f"With data, the history is the demand. Leave out {name}.")
-        self.arguments = {**self.arguments, "data": None}
-        return demand
 
 
 class SmallInventory(Inventory):
@@ -51,10 +48,19 @@ class SmallInventory(Inventory):
     Action: Units to produce: enough for any demand, and few enough that what is left fits.
     Reward: Minus the parts `ordering`, `holding` and `salvage`.
     End: Terminated after `periods`.
-    Parameters: `demand` is a list of equally likely values, `{value: probability}` or a scipy
-        distribution. `capacity` limits production, and `storage` the stock left after demand.
-        `data` names a demand history.
     Source: Rossi, "jsdp: a Java Stochastic DP Library", section II-A.
+
+    Args:
+        periods: The length of the horizon.
+        fixed_cost: The cost of producing at all in a period.
+        unit_cost: The cost of each unit produced.
+        holding: The cost of each unit left after demand.
+        salvage: The price of each unit left after the last period.
+        demand: A list of equally likely values, `{value: probability}` or a scipy distribution.
+        capacity: The most units that a period can produce.
+        storage: The most units that may be left after demand.
+        initial_stock: The stock before the first period.
+        data: The path of a demand history, which takes the place of `demand`.
     """
 
     parts = ("ordering", "holding", "salvage")
@@ -75,7 +81,8 @@ class SmallInventory(Inventory):
         data: str | None = None,
     ) -> None:
         if data is not None:
-            demand = self._take_history(read_history(data))
+            demand = read_history(data)
+            note_history(self)
         self.fixed_cost, self.unit_cost = fixed_cost, unit_cost
         self.holding, self.salvage, self.capacity = holding, salvage, capacity
         self.demand = given_demand(demand)
@@ -124,11 +131,23 @@ class LotSizing(Inventory):
         exceeds once in 1e12 times, or at `capacity` and `max_stock` if those are given.
     Reward: Minus the parts `ordering`, `holding` and `backlog`.
     End: Terminated after one period for each of `means`.
-    Parameters: `demand` is "poisson", "geometric" or "normal" (rounded, with a standard
-        deviation of `variation` times the mean), or a list with a distribution for each
-        period. `truncation=q` keeps the demand between its 1 - q and q quantiles. `data` names
-        a demand history, whose column `period`, if it has one, sets the periods.
     Source: Scarf (1960), with the figures of Rossi, "jsdp: a Java Stochastic DP Library", V-A.
+
+    Args:
+        fixed_cost: The cost of ordering at all in a period.
+        unit_cost: The cost of each unit ordered.
+        holding: The cost of each unit in stock after demand.
+        penalty: The cost of each unit owed after demand.
+        means: The mean demand of each period.
+        demand: "poisson", "geometric" or "normal" (rounded), or in place of `means` a list with a
+            distribution for each period.
+        variation: The standard deviation of normal demand, as a share of its mean.
+        truncation: A value q below 1 keeps the demand between its 1 - q and q quantiles.
+        capacity: The largest order.
+        max_stock: The most stock after ordering.
+        initial_stock: The stock before the first period, negative for a backlog.
+        data: The path of a demand history, which takes the place of `demand`. Its column
+            `period`, if it has one, sets the periods.
     """
 
     parts = ("ordering", "holding", "backlog")
@@ -151,8 +170,8 @@ class LotSizing(Inventory):
         data: str | None = None,
     ) -> None:
         if data is not None:
-            laws = read_history_by_period(data, len(means))
-            demand = self._take_history(laws, "means", "variation")
+            demand = read_history_by_period(data, len(means))
+            note_history(self, "means", "variation")
         self.fixed_cost, self.unit_cost = fixed_cost, unit_cost
         self.holding, self.penalty = holding, penalty
         self.demands = self._demands(demand, means, variation)
@@ -214,23 +233,45 @@ class LostSales(Inventory):
     Description: Receive what is due, order, meet demand from stock, then pay `holding` on each
         unit left and `penalty` on each unit lost. An order arrives `lead_time` periods later.
     Observation: stock (after receiving), then what is due in 1, 2, ... `lead_time` - 1 periods.
-    Action: Units to order, at most `max_order`. Stock and orders together stop at `max_stock`: by
-        default, the newsvendor level for `lead_time` + 1 periods, plus the economic order quantity
-        if there is a `fixed_cost`.
+    Action: Units to order, at most `max_order`. Stock and orders together stop at `max_stock`.
     Reward: Minus the parts `holding` and `lost_sales`, and `ordering` if there is a `fixed_cost`.
     End: Truncated after `cutoff` periods. The score is the mean cost of those after `warmup`.
-    Parameters: `demand` is "poisson", "geometric" (on 0, 1, ...) or "normal" with this `mean`,
-        or a distribution. `data` names a demand history.
-    Source: Zipkin (2008), "Old and new methods for lost-sales inventory systems".
+    Source: Zipkin (2008), "Old and new methods for lost-sales inventory systems". With a fixed
+        cost, Bijvank, Bhulai and Huh (2015).
+
+    Args:
+        lead_time: The periods that an order takes to arrive. With 0 it arrives at once.
+        holding: The cost of each unit left after demand.
+        penalty: The cost of each unit of demand that is lost.
+        fixed_cost: The cost of ordering at all in a period.
+        demand: "poisson", "geometric" (on 0, 1, ...) or "normal" (rounded, with a standard
+            deviation of a fifth of the mean). Or a distribution: a list of equally likely values,
+            `{value: probability}` or one from scipy.
+        mean: The mean of a demand that is given by name.
+        max_stock: The most that stock and orders may come to. By default, the quantile `penalty` /
+            (`penalty` + `holding`) of the demand over `lead_time` + 1 periods, which an optimal
+            policy never passes (Morton 1969). A `fixed_cost` adds the economic order quantity,
+            which has been enough on the instances tried, but is not proved to be.
+        max_order: The largest order, by default `max_stock`. Without a fixed cost, the same
+            quantile of one period's demand (7 at the defaults) keeps the optimum and leaves far
+            fewer states. A lower cap can call for more than the default `max_stock`.
+        cutoff: The periods in an episode.
+        warmup: The first periods of an episode, which are played but not scored.
+        data: The path of a demand history, which takes the place of `demand` and `mean`.
     """
 
     parts: tuple[str, ...] = ("holding", "lost_sales")
+    # A subclass's fingerprint covers its instance's attributes. At their defaults, these two
+    # parameters add none, so that policies stored before they existed still load.
+    _later_parameters = ("fixed_cost", "max_order")
+    _fixed_cost = 0.0
+    _max_order: int | None = None
 
     @checked
     def __init__(
         self,
         *,
-        lead_time: Annotated[Count, Field(le=1000)] = 2,
+        lead_time: LeadTime = 2,
         holding: NonNegative = 1,
         penalty: NonNegative = 4,
         fixed_cost: NonNegative = 0,
@@ -242,48 +283,40 @@ class LostSales(Inventory):
         warmup: Count = 100,
         data: str | None = None,
     ) -> None:
-        if data is not None:
-            demand = self._take_history(read_history(data), "mean")
         self.lead_time, self.holding, self.penalty = lead_time, holding, penalty
-        if isinstance(demand, str):
-            self.demand = named_demand(demand, mean)
-        elif "mean" in self.parameters:
-            raise SdpgymError("Give either mean or a distribution as demand, not both.")
-        else:
-            self.demand = given_demand(demand)
-            self.arguments = {**self.arguments, "demand": as_table(self.demand)}
-        self.fixed_cost = fixed_cost
+        self.demand = stationary_demand(self, demand, mean, data)
         if fixed_cost:
-            self.parts = ("ordering", *self.parts)
+            self._fixed_cost, self.parts = fixed_cost, ("ordering", *self.parts)
         self.max_stock = self._enough_stock() if max_stock is None else max_stock
-        self.max_order = self.max_stock if max_order is None else min(max_order, self.max_stock)
+        largest = self.max_stock
+        if max_order is not None:
+            largest = self._max_order = min(max_order, largest)
         self.criterion = Average(cutoff, warmup)
-        due = (Variable(f"due_in_{wait}", 0, self.max_order) for wait in range(1, lead_time))
+        due = (Variable(f"due_in_{wait}", 0, largest) for wait in range(1, lead_time))
         self.variables = (Variable("stock", 0, self.max_stock), *due)
-        self.pending = (Variable("arriving", 0, self.max_order),)
+        self.pending = (Variable("arriving", 0, largest),)
         self.initial_state = (0,) * len(self.variables)
-        self.actions = (Variable("order", 0, self.max_order),)
+        self.actions = (Variable("order", 0, largest),)
 
     def _enough_stock(self) -> int:
         """The newsvendor level over the lead time and one period, plus the economic order."""
-        tail = max(self.holding / (self.holding + self.penalty) if self.penalty else 1.0, TAIL)
-        level = total_quantile([self.demand] * (self.lead_time + 1), tail)
-        if not (self.fixed_cost and self.demand.mean):
+        level = newsvendor_level(self.demand, self.lead_time + 1, self.penalty, self.holding)
+        if not (self._fixed_cost and self.demand.mean):
             return level
-        lot = math.sqrt(2 * self.fixed_cost * self.demand.mean / (self.holding or math.nan))
+        lot = math.sqrt(2 * self._fixed_cost * self.demand.mean / (self.holding or math.nan))
         if not level + lot < 2**24:
             raise SdpgymError(
-                f"With fixed_cost {self.fixed_cost:g} and holding {self.holding:g}, larger orders "
+                f"With fixed_cost {self._fixed_cost:g} and holding {self.holding:g}, larger orders "
                 "are always cheaper. Give max_stock, or raise holding."
             )
         return level + math.ceil(lot - 1e-6)  # cutting the demand's tail moves its mean slightly
 
     def options(self, period: int, state: Columns) -> Allowed:
         room = maximum(self.max_stock - sum(state), 0)
-        return (Between(0, minimum(room, self.max_order)),)
+        return (Between(0, room if self._max_order is None else minimum(room, self._max_order)),)
 
     def decide(self, period: int, state: Columns, action: Columns) -> tuple[Columns, Parts]:
-        parts = {"ordering": (action[0] > 0) * self.fixed_cost} if self.fixed_cost else {}
+        parts = {"ordering": (action[0] > 0) * self._fixed_cost} if self._fixed_cost else {}
         if self.lead_time == 0:
             return (state[0] + action[0], 0), parts
         stock, arriving, *later = *state, *action
