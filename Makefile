@@ -25,6 +25,7 @@ format: install
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 	$(BIN)/python docs/generate.py
+	$(BIN)/python -m sdpgym.cli.listing
 
 install: .venv/installed
 

@@ -68,6 +68,11 @@ class Agent(ABC):
         return None
 
     @classmethod
+    def _needed_package(cls) -> str | None:
+        """The optional package without which the agent applies to no problem."""
+        return None
+
+    @classmethod
     def recommended(cls, problem: Problem) -> bool:
         """Whether a benchmark runs the agent unasked, given that it applies."""
         return True

@@ -13,21 +13,22 @@ from sdpgym.model.problem import Problem
 
 
 @functools.cache
-def _entry_points() -> dict[str, metadata.EntryPoint]:
+def entry_points() -> dict[str, metadata.EntryPoint]:
+    """The entry point of each installed agent, by its name. None of them is imported."""
     return {point.name: point for point in metadata.entry_points(group="sdpgym.agents")}
 
 
 def agent_class(name: str) -> type[Agent]:
     """The agent installed under a name."""
-    if name not in _entry_points():
-        raise unknown("agent", name, _entry_points())
-    found: type[Agent] = _entry_points()[name].load()
+    if name not in entry_points():
+        raise unknown("agent", name, entry_points())
+    found: type[Agent] = entry_points()[name].load()
     return found
 
 
 def agent_classes() -> list[type[Agent]]:
     """Every installed agent, the strongest planners first."""
-    return sorted(map(agent_class, _entry_points()), key=lambda agent: -agent.strength)
+    return sorted(map(agent_class, entry_points()), key=lambda agent: -agent.strength)
 
 
 def applicable(problem: Problem) -> list[type[Agent]]:
@@ -59,7 +60,7 @@ def load(path: PathLike, problem: Problem | None = None, *, ignore_code: bool = 
             )
         problem = problems.problem(manifest.problem, **manifest.parameters)
     _check_problem(manifest, problem, path, ignore_code)
-    if manifest.agent not in _entry_points():
+    if manifest.agent not in entry_points():
         raise SdpgymError(
             f"Unknown agent {manifest.agent!r:.60} in {path}. Install it as a plug-in."
         )

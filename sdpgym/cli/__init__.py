@@ -1,34 +1,52 @@
 """The `sdpgym` command."""
 
+import pkgutil
 import sys
 from collections.abc import Sequence
 
 import typer
 
-from sdpgym.cli import leaderboards, models, policies
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.tables import printable
 
 __all__ = ["main"]
 
-app = typer.Typer(
-    help="The reinforcement-learning benchmark in which the optimum is known.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
-app.command("list")(models.list_problems)
-app.command()(policies.solve)
-app.command("evaluate")(policies.evaluate_stored)
-app.command()(leaderboards.bench)
-app.command()(leaderboards.report)
-app.command()(models.convert)
+_COMMANDS = {
+    "list": "sdpgym.cli.models:list_problems",
+    "solve": "sdpgym.cli.policies:solve",
+    "evaluate": "sdpgym.cli.policies:evaluate_stored",
+    "bench": "sdpgym.cli.leaderboards:bench",
+    "report": "sdpgym.cli.leaderboards:report",
+    "convert": "sdpgym.cli.models:convert",
+}
+
+
+def _application(wanted: str) -> typer.Typer:
+    """The command line. If `wanted` names a command, the others are not even imported."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    summary = "The reinforcement-learning benchmark in which the optimum is known."
+    app.callback(help=summary)(lambda: None)
+    for name in [wanted] if wanted in _COMMANDS else _COMMANDS:
+        app.command(name)(pkgutil.resolve_name(_COMMANDS[name]))
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app` is the command line with all its commands, built when it is asked for."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _application("")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command. A user's mistake gives one line and exit code 2."""
-    given = list(sys.argv[1:] if arguments is None else arguments)
+    """Run a command. A user's mistake gives one line and exit code 2.
+
+    Args:
+        arguments: The words after `sdpgym`. By default, those of this process.
+    """
+    given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        code = app(given or ["--help"], prog_name="sdpgym", standalone_mode=False)
+        code = _application(given[0])(given, prog_name="sdpgym", standalone_mode=False)
     except SdpgymError as error:
         code = _complain(str(error))
     except Exception as error:

@@ -1,19 +1,16 @@
 """The commands about problems: list and convert."""
 
-import inspect
 import textwrap
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from sdpgym import problems
-from sdpgym.agent import registry
 from sdpgym.agent.lookup import find_problem
-from sdpgym.checking import defaults
 from sdpgym.cli.arguments import Json, ProblemName, Set, settings
+from sdpgym.cli.listing import listing
 from sdpgym.cli.output import show_json
-from sdpgym.envs.registration import env_id
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.export import write_model
 from sdpgym.formats.folders import write_folder
@@ -21,19 +18,7 @@ from sdpgym.formats.folders import write_folder
 
 def list_problems(as_json: Json = False) -> None:
     """Show the problems, their parameters, and the agents that apply."""
-    entries: list[dict[str, Any]] = []
-    for name in problems.CATALOGUE:
-        problem = problems.problem(name)
-        entries.append(
-            {
-                "name": name,
-                "id": env_id(name),
-                "summary": (inspect.getdoc(problem) or "").partition("\n")[0],
-                "sense": problem.sense,
-                "parameters": defaults(type(problem)),
-                "agents": [agent.name for agent in registry.applicable(problem)],
-            }
-        )
+    entries = listing()
     if as_json:
         show_json(entries)
         return

@@ -1,3 +1,9 @@
+import subprocess
+import sys
+from importlib.metadata import EntryPoint
+import sdpgym
+from sdpgym.agent import registry
+from sdpgym.cli import listing
 import json
 
 import pytest
@@ -10,6 +16,31 @@ def test_list(run):
     assert list(entries) == list(CATALOGUE)
     assert entries["LotSizing"]["parameters"]["fixed_cost"] == 300
     assert "s-S" in set(entries["LotSizing"]["agents"]) - set(entries["BowserFuel"]["agents"])
+
+
+def test_the_stored_listing_is_current():
+    assert listing._STORED.read_text(encoding="utf-8") == listing.fresh_text(), "Run make format."
+
+
+def test_list_builds_no_problem_and_loads_no_agent():
+    code = "import atexit, sys, sdpgym.cli; atexit.register(lambda: print(*sys.modules)); "
+    shown = subprocess.check_output([sys.executable, "-c", code + "sdpgym.cli.main(['list'])"])
+    loaded = set(shown.decode().splitlines()[-1].split())
+    assert "sdpgym.cli.listing" in loaded
+    assert not loaded & {*CATALOGUE.values(), "sdpgym_agents", "sdpgym.sweeps", "scipy", "highspy"}
+
+
+def test_list_shows_plug_ins_and_leaves_out_learners_that_cannot_run(run, monkeypatch):
+    plug_in = EntryPoint("best-constant", "own_agent:BestConstant", "sdpgym.agents")
+    monkeypatch.setitem(registry.entry_points(), plug_in.name, plug_in)
+    monkeypatch.setattr(listing, "find_spec", lambda name: name != "sb3_contrib")
+    finite, endless = sdpgym.problem("SmallInventory"), sdpgym.problem("Tiger")
+    monkeypatch.setattr(listing.problems, "problem", lambda n: endless if n == "Tiger" else finite)
+    agents = {entry["name"]: entry["agents"] for entry in run("list --json")}
+    for problem in finite, endless:
+        names = [kind.name for kind in registry.applicable(problem)]
+        assert agents[problem.name] == [n for n in names if not n.endswith("-ppo")]
+    assert "best-constant" in set(agents["SmallInventory"]) - set(agents["Tiger"])
 
 
 def test_solve_save_and_evaluate(run):

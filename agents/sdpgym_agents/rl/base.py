@@ -79,8 +79,12 @@ class Learner(Agent):
         self._session = Session(self._algorithm, env, self.seed, self._threads, self._settings)
 
     @classmethod
+    def _needed_package(cls) -> str:
+        return cls._algorithm.partition(":")[0]
+
+    @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if find_spec(cls._algorithm.partition(":")[0]) is None:
+        if find_spec(cls._needed_package()) is None:
             return "it needs Stable-Baselines3; install sdpgym with its rl extra"
         return cls._unsuited(problem)
 
