@@ -9,6 +9,7 @@ from sdpgym.evaluation.comparison import compare
 from sdpgym.evaluation.datasets import write_dataset
 from sdpgym.evaluation.episodes import evaluate
 from sdpgym.evaluation.export import write_model
+from sdpgym.evaluation.policies import batched, stochastic
 from sdpgym.evaluation.regret import regret
 from sdpgym.evaluation.validation import write_validation
 from sdpgym.model.criteria import Average, Discounted, Finite
@@ -39,6 +40,7 @@ __all__ = [
     "Stage",
     "StageError",
     "TooLargeError",
+    "batched",
     "compare",
     "dynamic_program",
     "evaluate",
@@ -47,6 +49,7 @@ __all__ = [
     "problem",
     "processes",
     "regret",
+    "stochastic",
     "write_dataset",
     "write_model",
     "write_validation",

@@ -1,10 +1,10 @@
 """From names to problems and agents. Only a name that a user typed may import code."""
 
-import hashlib
 import importlib
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
+from importlib import metadata
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 from sdpgym import problems
 from sdpgym.agent.base import Agent
 from sdpgym.agent.registry import agent_class
+from sdpgym.agent.sources import Sources, current_digest, is_ours
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.model.problem import Problem
 
@@ -50,12 +51,23 @@ def find_agent(name: str) -> type[Agent] | Callable[..., Any]:
     return found  # type: ignore[no-any-return]
 
 
+def agent_module(name: str) -> str | None:
+    """The module that holds an agent of a user's or of a plug-in. None for one of ours."""
+    if ":" in name:
+        return name.partition(":")[0]
+    return None if is_ours(kind := agent_class(name)) else kind.__module__
+
+
+def agent_package(name: str) -> str:
+    """The top-level package that holds an agent, found without importing it."""
+    points = metadata.entry_points(group="sdpgym.agents", name=name)
+    return next((point.module for point in points), name.partition(":")[0]).partition(".")[0]
+
+
 def code_digest(name: str) -> str:
-    """A digest of the source of an agent's module, if that is the user's and has been found."""
-    source = (
-        getattr(sys.modules.get(name.partition(":")[0]), "__file__", None) if ":" in name else None
-    )
-    return hashlib.sha256(Path(source).read_bytes()).hexdigest()[:8] if source else ""
+    """A digest of the text of `agent_module`, or nothing for one of our agents."""
+    module = agent_module(name)
+    return (current_digest(module) or "unknown")[:8] if module else ""
 
 
 def as_class(found: object) -> type[Agent] | None:
@@ -70,7 +82,8 @@ def _import(name: str) -> Any:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
-        module = importlib.import_module(module_name)
+        with Sources.in_force():
+            module = importlib.import_module(module_name)
     except ModuleNotFoundError as error:
         own = error.name in (module_name, module_name.partition(".")[0])
         advice = "Run from its folder, and leave off any .py" if own else "Install that"

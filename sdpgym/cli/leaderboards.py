@@ -11,7 +11,6 @@ from sdpgym.checking import Limit, Positive, PositiveCount, check
 from sdpgym.cli.arguments import PROBLEM, Iterations, Json, Seconds, Set, Steps, settings
 from sdpgym.cli.output import show, show_json
 from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.episodes import Episodes
 from sdpgym.evaluation.tables import leaderboard, printable
 from sdpgym.formats.files import check_writable
 from sdpgym.sweeps import suites
@@ -60,7 +59,7 @@ def bench(
         if steps
         else {}
     )
-    if check("episodes", episodes, Episodes | None):
+    if check("episodes", episodes, PositiveCount | None):
         changes["episodes"] = episodes
     chosen = _suite(names or [], suite, settings(parameters, "--set"), changes)
     chosen = replace(chosen, seeds=check("seeds", seeds, PositiveCount | None) or chosen.seeds)

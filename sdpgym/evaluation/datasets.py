@@ -12,7 +12,8 @@ from sdpgym.envs.registration import env_id, make
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.episodes import rollout
-from sdpgym.evaluation.policies import Policy, check_policy
+from sdpgym.evaluation.players import Player
+from sdpgym.evaluation.policies import Policy
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
 
@@ -22,7 +23,12 @@ def write_dataset(
 ) -> Any:
     """Store training episodes of a policy in Minari's folder, and return the dataset.
 
-    `dataset_id` is of the form "lot-sizing/dp-v0". No test episode is among them.
+    Args:
+        problem: A problem, its env, a catalogue name or a model file.
+        policy: As `evaluate` takes it.
+        dataset_id: Minari's name for the dataset, of the form "lot-sizing/dp-v0".
+        episodes: How many to store. No test episode is among them.
+        seed: Chooses the episodes.
     """
     try:
         import minari
@@ -30,13 +36,14 @@ def write_dataset(
     except ImportError:
         raise SdpgymError("A dataset needs Minari. Install sdpgym with its minari extra.") from None
     found, count = as_problem(problem), check("episodes", episodes, PositiveCount)
-    check_policy(found, policy)
+    player = Player(found, policy)
+    policy = player.declared.policy
     seeds = episode_seeds("training", check("seed", seed, Seed), count)
     own = not problems.in_catalogue(found)  # and so there is no id to make it again by
     env = make(found) if own else gymnasium.make(env_id(found.name), **found.parameters)
     buffers = [
         EpisodeBuffer(id=number, seed=int(seeds[number]), **steps)
-        for number, steps in enumerate(_episodes(found, policy, seeds, env.action_space))
+        for number, steps in enumerate(_episodes(player, seeds, env.action_space))
     ]
     spaces: dict[str, Any] = {
         "action_space": env.action_space,
@@ -57,9 +64,10 @@ def write_dataset(
         raise SdpgymError(f"Minari cannot store {dataset_id!r}: {error}") from None
 
 
-def _episodes(problem: Problem, policy: Policy, seeds: Any, space: Any) -> list[dict[str, Any]]:
+def _episodes(player: Player, seeds: Any, space: Any) -> list[dict[str, Any]]:
+    problem = player.problem
     seen, steps, lengths = [], [], np.zeros(len(seeds), int)
-    for period, playing, before, actions, outcome, batch in rollout(problem, policy, seeds):
+    for period, playing, before, actions, outcome, batch in rollout(player, seeds):
         seen += [problem.observe(0, before)] if period == 0 else []
         seen.append(batch.observe())
         played = np.asarray(actions).clip(-1, 1) if problem.continuous else np.asarray(actions)

@@ -7,16 +7,19 @@ from sdpgym.formats.files import PathLike
 from sdpgym.formats.models import FileGraph
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.nodes import END
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
 
 
 def write_model(problem: Problem | str, path: PathLike, scenarios: int = 0) -> None:
-    """Store a policy graph as StochOptFormat, gzipped if the name ends in .gz.
+    """Store a policy graph as StochOptFormat.
 
-    The validation scenarios are those of the file that it came from, and then this many test
-    episodes, which stop at random where there is a discount.
+    Args:
+        problem: A policy graph, its env, a catalogue name or a model file.
+        path: The file to write, which is gzipped if the name ends in .gz.
+        scenarios: How many test episodes to add as validation scenarios, after any of the file
+            that the problem came from. They stop at random where there is a discount.
     """
     graph = sof_export.exportable(as_problem(problem))
     paths: list[sof_export.Path] = []
@@ -35,12 +38,12 @@ def write_model(problem: Problem | str, path: PathLike, scenarios: int = 0) -> N
 
 def _drawn(graph: PolicyGraph, seed: Array) -> sof_export.Path:
     key, steps = episode_key(seed_key(seed), 0 * seed), []
-    here = graph.chances.begin(batch_uniforms(key, 0, graph.draws))
+    here = graph.sampler.start(batch_uniforms(key, 0, graph.draws))
     while (number := here.nodes.item()) != END:
         steps.append((number, here.randoms[0]))
         noise, transitions = (
             batch_uniforms(key, len(steps), graph.draws),
             graph.nodes[number].transitions,
         )
-        here = graph.chances.advance(transitions, 0, here, here.states, noise, True)
+        here = graph.sampler.advance(transitions, 0, here, here.states, noise, True)
     return steps

@@ -1,15 +1,13 @@
 """Plots of one policy: its training, and its decisions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from sdpgym.agent.training import Result
 from sdpgym.errors import SdpgymError, unknown
-
-if TYPE_CHECKING:
-    from sdpgym.evaluation.regret import Regret
+from sdpgym.evaluation.visits import Visits
+from sdpgym.model.columns import Array
+from sdpgym.model.problem import Problem
 
 _MOST_POINTS = 4000
 
@@ -27,9 +25,20 @@ def convergence(title: str, result: Result) -> Figure:
     return figure
 
 
-def side_by_side(regret: "Regret", feature: str | None, part: int) -> Figure:
-    """What a policy does where it goes, what the planner would do there, and the loss by period."""
-    problem, (seen, actions, best, _, weights) = regret.problem, regret.visits
+def side_by_side(
+    problem: Problem, visits: Visits, by_period: Array, planner: str, feature: str | None, part: int
+) -> Figure:
+    """Three panels: a policy's actions, the planner's in the same states, and the regret by period.
+
+    Args:
+        problem: The problem, for its names.
+        visits: The decisions.
+        by_period: The regret in each period.
+        planner: The title of the second panel.
+        feature: The observation's entry on the horizontal axis.
+        part: The part of the action on the vertical axis.
+    """
+    seen, actions, best, _, weights = visits
     names = [one.name for one in problem.features]
     amounts = [one.name for one in problem.features if not one.categorical] or names
     if (feature := feature or amounts[0]) not in names:
@@ -41,7 +50,6 @@ def side_by_side(regret: "Regret", feature: str | None, part: int) -> Figure:
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     own, optimal, periods = figure.subplots(1, 3)
     optimal.sharey(own)
-    planner = "optimal" if regret.reference_kind == "optimum" else "the planner's"
     for axes, chosen, title in (own, actions, "the policy"), (optimal, best, planner):
         dots = axes.scatter(
             seen[rows, names.index(feature)],
@@ -55,6 +63,6 @@ def side_by_side(regret: "Regret", feature: str | None, part: int) -> Figure:
     own.set_ylabel(problem.actions[part].name, parse_math=False)
     if problem.horizon:
         figure.colorbar(dots, ax=optimal, label="period")
-    periods.stairs(regret.by_period, np.arange(len(regret.by_period) + 1) - 0.5, fill=True)
-    periods.set(title=f"regret {regret.mean:,.4g}", xlabel="period")
+    periods.stairs(by_period, np.arange(len(by_period) + 1) - 0.5, fill=True)
+    periods.set(title=f"regret {by_period.sum():,.4g}", xlabel="period")
     return figure

@@ -1,17 +1,12 @@
-"""One way to ask any policy for actions: our agents, Stable-Baselines3 models, functions."""
+"""What counts as a policy, and what a user can declare about one."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
-
-import numpy as np
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 from sdpgym.agent.base import Agent
-from sdpgym.envs.batch import action_masks
-from sdpgym.envs.spaces import action_codec, observation_space
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array, Columns
-from sdpgym.model.problem import Problem
+from sdpgym.model.columns import Array
 
 
 @runtime_checkable
@@ -22,110 +17,70 @@ class Predictor(Protocol):
         """The actions for a batch of observations, and the policy's memory."""
 
 
-class Situated(Protocol):
-    """What a player is shown: a `Batch`, or `Given` states."""
-
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def codec(self) -> Any: ...
-
-    def observe(self) -> Array: ...
-
-    def masks(self) -> Array: ...
-
-
-class Given(NamedTuple):
-    """States that are listed, not played, as a player is to see them."""
-
-    problem: Problem
-    period: int
-    states: Columns
-
-    @property
-    def size(self) -> int:
-        return len(self.states[0])
-
-    @property
-    def codec(self) -> Any:
-        return action_codec(self.problem)
-
-    def observe(self) -> Array:
-        return self.problem.observe(self.period, self.states)
-
-    def masks(self) -> Array:
-        return action_masks(self.problem, self.period, self.states)
-
-
 Policy: TypeAlias = Predictor | Callable[[Array], Any]
-Player: TypeAlias = Callable[[Situated, Array], Any]
-"""Gives an action for every row of a batch, of which the marked ones are still playing."""
 
 
-def check_policy(problem: Problem, policy: object) -> None:
-    """Refuse what is not a policy, or is one for another problem."""
+@dataclass(frozen=True)
+class DeclaredPolicy:
+    """A policy with what `batched` and `stochastic` say about how it is to be called.
+
+    Args:
+        policy: The user's own function or model.
+        takes_batches: Whether a function takes a row for each episode.
+        samples: Whether its actions are drawn at random.
+    """
+
+    policy: Any
+    takes_batches: bool = False
+    samples: bool = False
+
+    def __call__(self, observation: Array) -> Any:
+        """The action, or for a batch the actions, so that a decorated function still works."""
+        if isinstance(self.policy, Predictor):
+            return self.policy.predict(observation, deterministic=not self.samples)[0]
+        return self.policy(observation)
+
+    @property
+    def agent(self) -> Agent | None:
+        """The policy, if it is an sdpgym agent."""
+        return self.policy if isinstance(self.policy, Agent) else None
+
+
+def declared(policy: object) -> DeclaredPolicy:
+    """Any policy with its declarations, or an error if it is not a policy."""
+    if isinstance(policy, DeclaredPolicy):
+        return policy
     if isinstance(policy, type):
         raise SdpgymError(f"{policy.__name__} is a class. Make one, and call learn() on it.")
     if not (isinstance(policy, Predictor) or callable(policy)):
         raise SdpgymError(
             f"A policy has a predict method or is a function, but this is {type(policy).__name__}."
         )
-    if isinstance(policy, Agent):
-        names = [[v.name for v in p.features + p.actions] for p in (problem, policy.problem)]
-        if names[0] != names[1]:
-            raise SdpgymError(f"{policy.name} was made for {policy.problem!r}, not {problem!r}.")
-    expected = observation_space(problem).shape
-    shape = getattr(getattr(policy, "observation_space", None), "shape", expected)
-    if shape != expected:
-        raise SdpgymError(
-            f"The model observes shape {shape}, but {problem.name} gives {expected}. "
-            "If it was trained behind a wrapper, pass a function that applies the wrapper."
-        )
+    return DeclaredPolicy(policy)
 
 
-def player(policy: Policy, numbers: Array) -> Player:
-    """A player for one batch of episodes, which have these numbers."""
-    if isinstance(policy, Predictor):
-        return _Predicting(policy, numbers)
+def batched(function: Callable[[Array], Any]) -> DeclaredPolicy:
+    """Say that a function takes a batch of observations, so that it is scored far faster.
 
-    def call_each(batch: Situated, playing: Array) -> Any:
-        actions = [policy(observation) for observation in batch.observe()[playing]]
-        for action in actions:
-            batch.codec.one(action)  # so that a fault is told of one action, not of the batch
-        return np.array(actions)[np.cumsum(playing) - 1]
+    The result is a policy for `evaluate`, `compare`, `regret` and `bench`. It can also be used as
+    a decorator.
 
-    return call_each
+    Args:
+        function: Takes an array of shape (episodes, features), and returns an action for each
+            row. While episodes are played, each keeps its row from one call to the next.
+    """
+    return replace(declared(function), takes_batches=True)
 
 
-class _Predicting:
-    """Calls `predict` with whichever of Stable-Baselines3's arguments it takes."""
+def stochastic(policy: Policy) -> DeclaredPolicy:
+    """Say that a policy is to be scored by the actions that it samples, not by its likeliest.
 
-    def __init__(self, policy: Predictor, numbers: Array) -> None:
-        self._policy = policy
-        self._takes = set(inspect.signature(policy.predict).parameters)
-        self.memory = policy._first_memory(numbers) if isinstance(policy, Agent) else None
-        self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
-        self._seen: Array | None = None
+    The result is a policy for `evaluate`, `compare`, `regret` and `bench`. Its regret is always
+    estimated from episodes.
 
-    def __call__(self, batch: Situated, playing: Array) -> Any:
-        observations = batch.observe()
-        starting = self._seen is None
-        if self._seen is not None:  # an ended episode's last observation calls for no action
-            observations[~playing] = self._seen[~playing]
-        self._seen = observations.copy()
-        if self._normaliser is not None:
-            observations = self._normaliser.normalize_obs(observations)
-        offered = {
-            "state": self.memory,
-            "episode_start": np.full(batch.size, starting),
-            "deterministic": True,
-        }
-        if "action_masks" in self._takes:
-            offered["action_masks"] = batch.masks().astype(bool)
-        taken = {name: value for name, value in offered.items() if name in self._takes}
-        answer = self._policy.predict(observations, **taken)
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise SdpgymError("predict must return (actions, state), as in Stable-Baselines3.")
-        actions, self.memory = answer
-        return actions
+    Args:
+        policy: An agent or a Stable-Baselines3 model, whose `predict` is then called with
+            `deterministic=False`, or a function that draws random numbers. It draws from its own
+            generator, so seed that for a score that can be repeated.
+    """
+    return replace(declared(policy), samples=True)

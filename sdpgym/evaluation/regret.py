@@ -4,17 +4,23 @@ A policy's expected advantages sum to its distance from the reference. They are 
 agrees with the optimum, so their sum varies far less than a score does.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from sdpgym.agent.base import Agent
-from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.episodes import rollout, scored_seeds
-from sdpgym.evaluation.policies import Given, Policy, check_policy, player
+from sdpgym.errors import SdpgymError, TooLargeError
+from sdpgym.evaluation.comparison import trained_for
+from sdpgym.evaluation.episodes import batches, rollout, scored_seeds
+from sdpgym.evaluation.markov import MarkovPolicy, NotMarkovError
+from sdpgym.evaluation.players import Player
+from sdpgym.evaluation.policies import Policy
 from sdpgym.evaluation.statistics import interval
+from sdpgym.evaluation.visits import VisitLog, Visits
 from sdpgym.model.columns import Array, Columns, select
 from sdpgym.model.problem import Problem
 
@@ -23,6 +29,7 @@ if TYPE_CHECKING:
 
 _COSTLIEST = 10
 _ROUNDING = 1e-9
+_MOST_STATE_VISITS = 300_000_000  # states times periods, beyond which episodes are sampled
 
 
 class Judged(NamedTuple):
@@ -31,7 +38,9 @@ class Judged(NamedTuple):
     losses: Array
     """The advantages, as costs."""
     actions: Array
+    """What the policy did."""
     best: Array
+    """What the planner would have done."""
 
 
 @runtime_checkable
@@ -41,42 +50,45 @@ class Critic(Protocol):
     def judge(
         self, step: int, states: Columns, actions: Columns, costs: Array, after: Columns
     ) -> Judged:
-        """Decisions, given what each cost and where it led."""
+        """The advantage of each of a batch of decisions.
+
+        Args:
+            step: How many decisions of the episode came before.
+            states: Where the decisions were taken.
+            actions: The env's actions, before any repair.
+            costs: What each decision cost in its period.
+            after: The states that followed.
+        """
 
 
 @runtime_checkable
-class Enumerating(Protocol):
+class ExactCritic(Protocol):
     """A critic that can follow every outcome of a policy."""
 
     def follow(
         self, choose: Callable[[int, Columns], Columns]
     ) -> Iterator[tuple[Columns, Array, Judged]]:
-        """For each step: the states that can be met, their probabilities, and the decisions."""
+        """For each step, yield the states that can be met, their probabilities, and the decisions.
 
-
-class Visits(NamedTuple):
-    """Decisions with what was seen, a row for each."""
-
-    observations: Array
-    actions: Array
-    best: Array
-    losses: Array
-    weights: Array
-    """What a unit of each loss adds to the regret."""
+        Args:
+            choose: Gives the policy's actions for a period and a batch of states.
+        """
 
 
 @dataclass(frozen=True)
 class Decision:
-    """A situation in which the policy loses."""
+    """A decision by which the policy loses."""
 
     observation: dict[str, float]
+    """What the policy saw, by feature."""
     action: list[float]
     """As it was asked for if continuous, and after any repair if discrete."""
     best: list[float]
+    """What the planner would have done."""
     loss: float
-    """Each time that it happens."""
+    """The advantage: what the decision loses each time that it is taken."""
     regret: float
-    """Its part of the whole."""
+    """The loss times how often it is taken, which is its part of the whole regret."""
 
     def __str__(self) -> str:
         seen = ", ".join(f"{name} {value:.6g}" for name, value in self.observation.items())
@@ -89,24 +101,30 @@ class Regret:
     """How much worse than the reference a policy is, as a positive amount in either sense."""
 
     problem: Problem = field(repr=False)
+    """The planner's problem."""
     mean: float
+    """The expected regret of an episode."""
     ci: float
-    """The half-width of its 95% interval, which is 0 if it is `exact`."""
+    """The half-width of its 95% interval: 0 if it is `exact`, and NaN for a single episode."""
     exact: bool
+    """Whether it is free of sampling error."""
     reference: float
+    """The planner's value."""
     reference_kind: str
+    """Whether that is the "optimum" or a "bound"."""
     by_period: Array = field(repr=False)
-    """These sum to `mean`."""
+    """The regret in each period. These sum to `mean`."""
     visits: Visits = field(repr=False)
+    """The decisions behind `costliest` and `plot`."""
 
     @property
     def gap(self) -> float | None:
-        """As a fraction of the reference."""
+        """The regret as a fraction of the reference."""
         return self.mean / abs(self.reference) if self.reference else None
 
     @property
     def costliest(self) -> list[Decision]:
-        """The ten decisions that add the most."""
+        """The ten decisions that add the most to the regret."""
         seen, actions, best, losses, weights = self.visits
         names, parts = [feature.name for feature in self.problem.features], weights * losses
         return [
@@ -122,13 +140,20 @@ class Regret:
         ]
 
     def plot(self, feature: str | None = None, part: int = 0) -> "Figure":
-        """One part of the action against one feature, beside the optimal one, and the periods."""
+        """Draw the policy's actions beside the planner's, and the regret by period.
+
+        Args:
+            feature: The name of the observation's entry on the horizontal axis. By default, the
+                first that is an amount.
+            part: Which part of the action to draw, if it has several.
+        """
         from sdpgym.evaluation.plots import side_by_side  # loads matplotlib
 
-        return side_by_side(self, feature, part)
+        planner = "optimal" if self.reference_kind == "optimum" else "the planner's"
+        return side_by_side(self.problem, self.visits, self.by_period, planner, feature, part)
 
     def __str__(self) -> str:
-        margin = ", exactly" if self.exact else f" ± {self.ci:.3g}"
+        margin = ", exactly" if self.exact else f" ± {self.ci:.3g}" * (not math.isnan(self.ci))
         share = "" if self.gap is None else f" ({self.gap:.2%})"
         lines = [
             f"regret {self.mean:,.6g}{share}{margin}; {self.reference_kind} {self.reference:,.10g}"
@@ -141,9 +166,18 @@ def regret(
 ) -> Regret:
     """Judge a policy on a planner's problem, by that planner's value function.
 
-    With `dp`, every state that the policy can reach is weighed by its probability. That needs a
-    policy that goes by the observation alone. For one that remembers or randomises, with
-    `exact=False`, and with `sddp`, whose reference is its bound, test episodes are sampled.
+    Args:
+        policy: As `evaluate` takes it.
+        planner: A trained `dp` agent, whose reference is the optimum, or an `sddp` agent, whose
+            reference is its bound.
+        episodes: How many test episodes to play, where the regret is estimated.
+        seed: Chooses those episodes.
+        exact: Whether to weigh every state that the policy can reach by its probability. That
+            needs `dp`, a policy that neither remembers nor randomises, and not too many such
+            states. Otherwise the regret is estimated, and the result's `exact` is False.
+
+    Returns:
+        The policy's expected distance from the reference, by period and by decision.
     """
     if not (isinstance(planner, Agent) and isinstance(planner, Critic)):
         raise SdpgymError("The second argument is a trained dp or sddp agent, for its values.")
@@ -151,88 +185,83 @@ def regret(
     if (
         result.kind == "estimate"
         or result.risk_adjusted
-        or (isinstance(planner, Enumerating) and result.kind != "optimum")
+        or (isinstance(planner, ExactCritic) and result.kind != "optimum")
     ):
         raise SdpgymError(
             f"{planner.name} has no reference for a mean here. Regret needs dp run to its optimum, "
             "or a risk-neutral bound on a graph with finite noise."
         )
-    check_policy(problem, policy)
-    seeds = scored_seeds(episodes, seed)
-    steps = _enumerated(policy, planner) if exact else None
-    totals = np.zeros(len(seeds))
-    followed = _sampled(problem, policy, planner, seeds, totals) if steps is None else steps
-    by_period = np.array([visit.weights @ visit.losses for visit in followed])
-    figures = float(by_period.sum()), interval(totals).ci, steps is not None
-    return Regret(problem, *figures, result.value or 0.0, result.kind, by_period, _merged(followed))
+    if not trained_for(problem, planner):
+        raise SdpgymError(
+            f"{planner.name} was trained on another problem: {problem.name}'s code or figures "
+            "have changed since. Solve it again."
+        )
+    player, seeds, log = Player(problem, policy), scored_seeds(episodes, seed), VisitLog()
+    by_period, margin = _enumerated(player, planner, log) if exact else None, 0.0
+    if not (exact := by_period is not None):
+        log = VisitLog()
+        by_period, by_episode = _sampled(player, planner, seeds, log)
+        margin = interval(by_episode).ci
+    assert by_period is not None
+    figures = float(by_period.sum()), margin, exact, result.value or 0.0, result.kind
+    return Regret(problem, *figures, by_period, log.merged())
 
 
 def exact_regret(policy: Policy, planner: Agent) -> float | None:
     """The exact regret alone, or None where it would have to be sampled."""
-    steps = _enumerated(policy, planner) if planner.result.kind == "optimum" else None
-    return None if steps is None else float(sum(step.weights @ step.losses for step in steps))
-
-
-class _NotMarkovError(Exception):
-    """The policy does not go by the observation alone."""
-
-
-def _enumerated(policy: Policy, planner: Agent) -> list[Visits] | None:
-    problem = planner.problem
-    if not isinstance(planner, Enumerating) or problem.needs_memory:
+    if planner.result.kind != "optimum":
         return None
+    by_period = _enumerated(Player(planner.problem, policy), planner, None)
+    return None if by_period is None else float(by_period.sum())
 
-    def choose(period: int, states: Columns) -> Columns:
-        listed, count = Given(problem, period, states), len(states[0])
-        answers = []
-        for rows in np.arange(count), np.resize(np.arange(count)[::-1], max(count, 16)):
-            ask, some = player(policy, rows), listed._replace(states=select(states, rows))
-            if getattr(ask, "memory", None) is None:
-                answers.append(np.array(some.codec.many(ask(some, rows >= 0), len(rows))))
-            if getattr(ask, "memory", None) is not None:
-                raise _NotMarkovError
-        if not np.array_equal(answers[0][:, rows], answers[1]):  # asked again, in another order
-            raise _NotMarkovError
-        return [*answers[0]]
 
-    found = []
+def _enumerated(player: Player, planner: Agent, log: VisitLog | None) -> Array | None:
+    """Each period's exact regret, or None if the policy or the model's size rules that out."""
+    if not isinstance(planner, ExactCritic):
+        return None
+    problem, by_period, work = player.problem, [], 0
+    held: Visits | None = None  # an endless horizon meets the same states again and again
+    previous = None
     try:
-        for step, (states, probabilities, (losses, actions, best)) in enumerate(
-            planner.follow(choose)
-        ):
-            seen = problem.observe(step if problem.horizon else 0, states)
-            found.append(
-                Visits(seen, actions, best, losses, problem.criterion.weight(step) * probabilities)
-            )
-    except _NotMarkovError:
+        choose = MarkovPolicy(player)
+        for step, (states, probabilities, judged) in enumerate(planner.follow(choose)):
+            work += len(probabilities)
+            ahead = 0 if problem.horizon else problem.criterion.length - step - 1
+            if work + ahead * len(probabilities) > _MOST_STATE_VISITS:
+                return None
+            weights = problem.criterion.weight(step) * probabilities
+            by_period.append(weights @ judged.losses)
+            if log and held and states is previous and not problem.horizon:
+                held = held._replace(weights=held.weights + weights)
+            elif log:
+                if held:
+                    log.add(held)
+                seen, previous = problem.observe(step if problem.horizon else 0, states), states
+                held = Visits(seen, judged.actions, judged.best, judged.losses, weights)
+        choose.confirm()
+    except (NotMarkovError, TooLargeError):
         return None
-    return found
+    if log and held:
+        log.add(held)
+    return np.array(by_period)
 
 
-def _sampled(
-    problem: Problem, policy: Policy, critic: Critic, seeds: Array, totals: Array
-) -> list[Visits]:
-    """Each step's visits. Each episode's regret is added to `totals`."""
-    found = []
-    for step, playing, before, chosen, outcome, batch in rollout(problem, policy, seeds):
-        period, states = step if problem.horizon else 0, select(before, playing)
-        actions = select(batch.codec.many(chosen, batch.size), playing)
-        losses, asked, best = critic.judge(
-            step, states, actions, -outcome.rewards[playing], select(batch.state, playing)
-        )
-        totals[playing] += (weight := problem.criterion.weight(step)) * losses
-        weights = np.full(len(losses), weight / len(seeds))
-        found.append(Visits(problem.observe(period, states), asked, best, losses, weights))
-    return found
-
-
-def _merged(steps: Iterable[Visits]) -> Visits:
-    """The visits with each decision once. Its loss is the mean, if what was seen hides a part."""
-    every = Visits(*map(np.concatenate, zip(*steps, strict=True)))
-    keys = np.hstack([every.observations, every.actions, every.best])
-    _, first, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    weights = np.bincount(places, every.weights)
-    losses = np.bincount(places, every.weights * every.losses) / np.maximum(weights, 1e-300)
-    return Visits(
-        every.observations[first], every.actions[first], every.best[first], losses, weights
-    )
+def _sampled(player: Player, critic: Critic, seeds: Array, log: VisitLog) -> tuple[Array, Array]:
+    """The regret of test episodes: its mean in each period, and its total in each episode."""
+    problem = player.problem
+    by_period: dict[int, float] = defaultdict(float)
+    by_episode = np.zeros(len(seeds))
+    for some in batches(player, len(seeds)):
+        for step, playing, before, chosen, outcome, batch in rollout(
+            player, seeds[some], some.start
+        ):
+            states, after = select(before, playing), select(batch.state, playing)
+            actions = select(batch.codec.many(chosen, batch.size), playing)
+            judged = critic.judge(step, states, actions, -outcome.rewards[playing], after)
+            weight = problem.criterion.weight(step)
+            by_episode[some][playing] += weight * judged.losses
+            weights = np.full(len(judged.losses), weight / len(seeds))
+            by_period[step] += weights @ judged.losses
+            seen = problem.observe(step if problem.horizon else 0, states)
+            log.add(Visits(seen, judged.actions, judged.best, judged.losses, weights))
+    return np.array([*by_period.values()]), by_episode

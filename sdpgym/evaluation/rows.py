@@ -1,6 +1,6 @@
 """A leaderboard's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -8,16 +8,23 @@ class Row:
     """One agent on one problem. Every `ci` is the half-width of a 95% interval."""
 
     problem: str
+    """The problem's name, with any parameters."""
     agent: str
+    """The row's name."""
     sense: str
+    """Whether scores are costs ("min") or profits ("max")."""
     mean: float | None = None
-    """None, as all the figures are, if no run of the agent finished."""
+    """The mean score. None, as all the figures are, if no run of the agent finished."""
     ci: float | None = None
+    """None, as every interval is, for a single episode."""
     std: float | None = None
+    """The standard deviation of the episodes' scores."""
     cvar: float | None = None
     """The mean of the worst 5% of the episodes."""
     reference: float | None = None
+    """The value from which gaps are measured."""
     reference_kind: str | None = None
+    """Whether that is the "optimum" or a "bound"."""
     gap: float | None = None
     """The distance from the reference as a fraction of it, positive when worse."""
     gap_ci: float | None = None
@@ -40,5 +47,22 @@ class Row:
     episodes: int = 0
     seeds: int = 0
     status: str = "done"
-    """Or "failed", "timed out" or "too large", after a count if only some seeds were."""
+    """Otherwise "failed", "timed out" or "too large", after a count if only some seeds were."""
     message: str | None = None
+    """Why a run failed, and a sentence on each of the `marks`."""
+    marks: tuple[str, ...] = ()
+    """Any of "overspent", "no samples", "saw test episodes", "false claim", "beats reference"."""
+    reference_claimed_by: str | None = None
+    """The agent on whose word the reference rests, where sdpgym has not proved one."""
+    reference_beaten: bool = False
+    """Whether some row of this problem beats the reference beyond doubt."""
+
+    def marked(self, mark: str, sentence: str) -> "Row":
+        """The row with one more mark.
+
+        Args:
+            mark: A word or two for the table.
+            sentence: What it means for this row, which is added to `message`.
+        """
+        message = f"{self.message} {sentence}" if self.message else sentence
+        return replace(self, marks=(*self.marks, mark), message=message)

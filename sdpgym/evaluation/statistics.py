@@ -1,5 +1,6 @@
 """Means with their 95% confidence intervals."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ class Interval(NamedTuple):
     """A mean, and the half-width of its 95% confidence interval."""
 
     mean: float
+    """The estimate."""
     ci: float
+    """The half-width, which is NaN if a single episode gives no measure of the spread."""
 
     def __str__(self) -> str:
-        return f"{self.mean:,.6g} ± {self.ci:,.3g}"
+        return f"{self.mean:,.6g}" + ("" if math.isnan(self.ci) else f" ± {self.ci:,.3g}")
 
 
 def interval(scores: Array, less: Array | None = None) -> Interval:
@@ -27,6 +30,8 @@ def interval(scores: Array, less: Array | None = None) -> Interval:
 
     tables = [np.atleast_2d(scores), *([] if less is None else [-np.atleast_2d(less)])]
     episodes = np.sum([table.mean(axis=0) for table in tables], axis=0)
+    if len(episodes) == 1:
+        return Interval(float(episodes[0]), math.nan)
     margins = [episodes, *(table.mean(axis=1) for table in tables)]
     margins = [means for means in margins if len(means) > 1]
     variances, mean = np.array([m.var(ddof=1) / len(m) for m in margins]), float(episodes.mean())

@@ -41,10 +41,12 @@ def with_margin(value: float | None, margin: float | None, like: float | None) -
         return Cell("")
     size = abs(like or value)
     if abs(value) > _VAST * size:
-        return Cell(f"{value:.3g} ± {margin or 0:.2g}", value)
+        return Cell(f"{value:.3g}" + ("" if margin is None else f" ± {margin:.2g}"), value)
     scale, suffix = (1e6, "M") if size >= 1e6 else (1, "")
     places = min(max(3 - math.floor(math.log10(size / scale)), 0), 12) if size else 3
-    shown = (f"{number / scale:z,.{places}f}{suffix}" for number in (value, margin or 0))
+    shown = (
+        f"{number / scale:z,.{places}f}{suffix}" for number in (value, margin) if number is not None
+    )
     return Cell(" ± ".join(shown), value)
 
 
@@ -65,14 +67,24 @@ def board(rows: Sequence[Row]) -> Board:
     reference = "no reference value"
     if best.reference is not None:
         reference = f"{best.reference_kind} {best.reference:,.10g}"
+    if best.reference_claimed_by is not None:
+        reference += f" (only claimed, by {best.reference_claimed_by})"
+    if best.reference_beaten:
+        reference += " (suspect: a row beats it)"
     columns = [_cells(row, best) for row in rows]
     headings = [name for name in columns[0] if any(cells[name].text for cells in columns)]
     return Board(
-        printable(f"{best.problem}: {reference}; {best.episodes:,} episodes"),
+        printable(
+            f"{best.problem}: {reference}; {best.episodes:,} episode{'s' * (best.episodes != 1)}"
+        ),
         headings,
         [[cells[name] for name in headings] for cells in columns],
-        [printable(f"{r.agent}: {r.status}. {r.message}") for r in rows if r.status != "done"],
+        [printable(f"{r.agent}: {_flags(r)}. {r.message}") for r in rows if _flags(r)],
     )
+
+
+def _flags(row: Row) -> str:
+    return ", ".join([row.status] * (row.status != "done") + [*row.marks])
 
 
 def _cells(row: Row, best: Row) -> dict[str, Cell]:
@@ -93,7 +105,7 @@ def _cells(row: Row, best: Row) -> dict[str, Cell]:
         "env steps": Cell(f"{row.env_steps:,}" if row.env_steps else "", row.env_steps),
         "repaired": Cell("" if row.repaired is None else f"{row.repaired:.1%}", row.repaired),
         "episodes": Cell(f"{row.episodes:,}" * bool(fewer), row.episodes),
-        "status": Cell(row.status * (row.status != "done")),
+        "status": Cell(_flags(row)),
     }
 
 

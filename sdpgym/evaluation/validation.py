@@ -5,51 +5,60 @@ from typing import Any
 
 import numpy as np
 
+from sdpgym.envs.spaces import action_codec
 from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.policies import Given, Policy, check_policy, player
+from sdpgym.evaluation.players import ListedStates, Player
+from sdpgym.evaluation.policies import Policy
 from sdpgym.formats.documents import write_json
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.models import FileGraph, Scenario
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
 from sdpgym.lp.terms import Terms
-from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.nodes import Template
 from sdpgym.model.graph.projection import projection_program
+from sdpgym.model.graph.sampling import NodeStates
+from sdpgym.model.graph.solving import solve_stage
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
 
 
 def write_validation(problem: Problem | str, policy: Policy, path: PathLike) -> None:
-    """Play the validation scenarios of a StochOptFormat file, and store its result file."""
+    """Play the validation scenarios of a StochOptFormat file, and store its result file.
+
+    Args:
+        problem: The model file, or the problem that was read from it.
+        policy: As `evaluate` takes it.
+        path: The result file to write, in StochOptFormat's JSON.
+    """
     graph = as_problem(problem)
     if not (isinstance(graph, FileGraph) and graph.scenarios):
         raise SdpgymError(f"{graph!r:.200} is not a StochOptFormat file with validation scenarios.")
-    check_policy(graph, policy)
-    play = _Player(graph, policy).play
+    play = _ScenarioPlayer(graph, policy).play
     results = [play(*numbered) for numbered in enumerate(graph.scenarios)]
     write_json(path, {"problem_sha256_checksum": graph.checksum, "scenarios": results})
 
 
-class _Player:
+class _ScenarioPlayer:
     """Carries out a policy's actions as the env does, and reports every variable."""
 
     def __init__(self, graph: FileGraph, policy: Policy) -> None:
-        self._graph, self._policy = graph, policy
+        self._graph, self._player = graph, Player(graph, policy)
         self._solvers: dict[Template, Solver] = {}
 
     def play(self, episode: int, scenario: Scenario) -> list[dict[str, Any]]:
         graph, results = self._graph, []
-        state, choose = graph.initial, player(self._policy, np.array([episode]))
+        state = graph.initial
+        self._player.begin(np.array([episode]))
         for period, (label, support) in enumerate(scenario):
             number, randoms = graph.number(label), graph.random_values(label, support)
             nodes, node = np.array([number]), graph.nodes[number]
             here = NodeStates(nodes, state[None], randoms[None], graph.prior[None], 0 * nodes)
-            given = Given(graph, period if graph.observes_node else number, here)
-            (action,) = given.codec.many(choose(given, np.ones(1, bool)), 1)
-            request = graph.controls.request(action)
+            given = ListedStates(graph, period if graph.observes_node else number, here)
+            (action,) = action_codec(graph).many(self._player.act(given, np.ones(1, bool)), 1)
+            request = graph.action_codec.request(action)
             cases = Cases.zipped(state[None], np.hstack([randoms[None], request]))
-            columns = graph.solve(node, self._solver(node.template), cases).outputs[0]
+            columns = solve_stage(graph, node, self._solver(node.template), cases).outputs[0]
             named = graph.expressions[graph.subproblem(label)].items()
             primal = {name: v.terms.at(randoms, state, columns).item() for name, v in named}
             cost = node.template.program.objective.at(randoms, state, columns).item()

@@ -29,38 +29,41 @@ class Aggregate(NamedTuple):
     """The interquartile mean of the gaps, and the two ends of its 95% interval."""
     profile: Array
     """Shape (3, thresholds): likewise, the share of runs whose gap is within each threshold."""
+    marks: list[str]
+    """Those of any of its rows."""
 
 
 def aggregates(standings: Iterable[Standing]) -> list[Aggregate]:
     """Each agent's aggregate. Those on the same problems come together, the best first."""
-    gaps: dict[str, dict[str, Array]] = {}
-    access = {}
+    counted: dict[str, dict[str, tuple[Standing, Row]]] = {}  # by agent and problem's fingerprint
     for standing in standings:
-        ranked = [row for row in standing.rows if row.reference and row.behind is not None]
-        jobs = {row.agent: standing.records[row.agent][0].job for row in ranked}
-        # Of an agent's rows under several budgets, the last one here counts.
-        ranked.sort(
-            key=lambda row: (bool(jobs[row.agent].suite), row.seeds, row.episodes, row.seconds or 0)
-        )
+        sound = (row for row in standing.rows if row.reference and not row.reference_beaten)
+        ranked = [row for row in sound if row.behind is not None]
         for row in ranked:
-            agent = jobs[row.agent].agent
-            gaps.setdefault(agent, {})[row.problem] = _gaps(standing.comparison, row)
-            access[agent] = row.access
-    found = [
-        Aggregate(agent, access[agent], [*own], *summarise([*own.values()]))
-        for agent, own in gaps.items()
-    ]
+            job = standing.records[row.agent][0].job
+            own, entry = counted.setdefault(job.agent, {}), (standing, row)
+            own[job.fingerprint] = max(entry, own.get(job.fingerprint, entry), key=_precedence)
+    found = []
+    for agent, own in counted.items():
+        rows = [row for _, row in own.values()]
+        gaps = [_gaps(standing.comparison, row) for standing, row in own.values()]
+        problems, marks = [r.problem for r in rows], sorted({m for r in rows for m in r.marks})
+        found.append(Aggregate(agent, rows[-1].access, problems, *summarise(gaps), marks))
     return sorted(found, key=lambda one: (-len(one.problems), one.problems, one.iqm[0]))
+
+
+def _precedence(entry: tuple[Standing, Row]) -> tuple[bool, int, int, float]:
+    """Of an agent's several rows on one problem, the one for which this is greatest counts."""
+    standing, row = entry
+    suite = standing.records[row.agent][0].job.suite
+    return bool(suite), row.seeds, row.episodes, row.seconds or 0
 
 
 def _gaps(comparison: Comparison, row: Row) -> Array:
     """Shape (seeds, episodes). Where an optimal policy played, its luck is taken out of each."""
     scores, reference = comparison.scores(row.agent), row.reference or 0.0
-    baseline: Array | float = reference
-    for first, *_ in comparison.trials.values():
-        optimal = first.result and first.result.kind == "optimum"
-        if optimal and len(first.evaluation.scores) >= scores.shape[1]:
-            baseline = first.evaluation.scores[: scores.shape[1]]
+    optimal, episodes = comparison.optimal_scores, scores.shape[1]
+    baseline = reference if optimal is None or len(optimal) < episodes else optimal[:episodes]
     return np.asarray(comparison.sign * (scores - baseline) / abs(reference))
 
 

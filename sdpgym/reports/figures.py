@@ -102,7 +102,9 @@ def _gap_axis(axes: Axes, standing: Standing, handles: dict[str, Any]) -> None:
     axes.set_yscale("symlog", linthresh=1, linscale=0.7)
     axes.set_ylim(1.5 * min(axes.dataLim.y0, 0) - 0.2, 2 * max(axes.dataLim.y1, 1))
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylabel(f"% from the {reference.kind}")
+    doubt = "suspect " if standing.comparison.refuting else ""
+    claim = "claimed " if standing.comparison.claimant else ""
+    axes.set_ylabel(f"% from the {doubt}{claim}{reference.kind}")
 
 
 def _log_axis(axes: Axes, label: str) -> None:
@@ -162,7 +164,7 @@ def _curves(axes: Axes, standing: Standing, colours: dict[str, Any], unit: str) 
 def _profiles(summaries: Sequence[Aggregate], colours: dict[str, Any]) -> Figure:
     figure, handles = Figure(figsize=(9, 5), layout="constrained"), {}
     axes = figure.subplots()
-    for agent, access, problems, _, (share, low, high) in summaries:
+    for agent, access, problems, _, (share, low, high), _ in summaries:
         style, colour = _LINES.get(access or "", ":"), colours[agent]
         (handles[f"{agent} ({len(problems)})"],) = axes.plot(
             100 * THRESHOLDS, share, style, color=colour

@@ -17,8 +17,9 @@ from sdpgym.sweeps.records import Record
 from sdpgym.sweeps.standings import standings
 
 _INTRODUCTION = (
-    "All agents played the same test episodes. A gap is the distance from the optimum or the "
-    f"bound, and its interval covers training seeds as well as episodes. {KEY}"
+    "The agents of each table played the same test episodes. A gap is the distance "
+    "from the optimum or the bound, and its interval covers training seeds as well as "
+    f"episodes. {KEY}"
 )
 
 
@@ -59,11 +60,18 @@ def _across(summaries: Sequence[Aggregate]) -> list[Board]:
             Cell(f"{100 * low:z,.2f} to {100 * high:z,.2f}", low),
             Cell(str(len(problems)), len(problems)),
         ]
-        for agent, access, problems, (mean, low, high), _ in summaries
+        for agent, access, problems, (mean, low, high), *_ in summaries
     ]
     headings = ["agent", "had", "interquartile mean gap %", "interval", "problems"]
     note = "Each agent counts the problems that it ran on, so compare those with the same ones."
-    return [Board("Across problems", headings, lines, [note])] if lines else []
+    marked = (
+        f"{one.agent} has marked rows: {', '.join(one.marks)}." for one in summaries if one.marks
+    )
+    return (
+        [Board("Across problems", headings, lines, [note, *map(printable, marked)])]
+        if lines
+        else []
+    )
 
 
 def _sources(records: Sequence[Record]) -> list[str]:

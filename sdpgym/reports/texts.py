@@ -26,6 +26,8 @@ def as_csv(rows: Sequence[Row]) -> str:
     """Every field of every row. Text that a spreadsheet would run gets an apostrophe."""
 
     def cell(value: object) -> object:
+        if isinstance(value, tuple):
+            value = "; ".join(value)
         if not isinstance(value, str):
             return value
         return re.sub(r"^(?=\s*[=+@-])", "'", printable(value))
@@ -61,10 +63,10 @@ def as_latex(boards: Sequence[Board]) -> str:
         return " & ".join(map(escaped, cells)) + r" \\"
 
     lines = [r"% Needs \usepackage{booktabs} and \usepackage{graphicx}."]
-    for title, headings, body, _ in boards:
+    for title, headings, body, notes in boards:
         lines += [
             r"\begin{table}",
-            rf"\caption{{{escaped(f'{title}. {KEY}')}}}",
+            rf"\caption{{{escaped(' '.join([f'{title}.', KEY, *notes]))}}}",
             r"\resizebox{\linewidth}{!}{%",
             rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}",
             r"\toprule",

@@ -7,7 +7,7 @@ import queue
 import signal
 import sys
 import threading
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 
 def main() -> None:
@@ -26,11 +26,19 @@ def main() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     logging.getLogger("sdpgym").setLevel(logging.ERROR)  # the parent has given the notices
+    from sdpgym.agent.lookup import agent_package
+    from sdpgym.agent.sources import Sources
     from sdpgym.sweeps.records import JOB
     from sdpgym.sweeps.running import run
 
+    sources = Sources()
+    sources.watch_process()
     while True:
-        record = run(JOB.validate_python(json.loads(jobs.get())))
+        job = JOB.validate_python(json.loads(jobs.get()))
+        if job.code:  # the agent's own package counts as the user's, even if it is installed
+            sources.packages.add(agent_package(job.agent))
+        record = run(job)
+        record = replace(record, sources=dict(sources.digests) if job.runs_users_code else {})
         sys.stdout.flush()
         print(json.dumps(asdict(record), default=float), file=answers, flush=True)
 

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.lookup import as_class, code_digest, find_agent, find_problem
-from sdpgym.agent.registry import applicable, strongest_planner
+from sdpgym.agent.registry import applicable
+from sdpgym.agent.sources import is_ours
 from sdpgym.errors import SdpgymError
 from sdpgym.model.problem import Problem
 from sdpgym.sweeps.records import Job
-from sdpgym.sweeps.suites import Entry, Suite
+from sdpgym.sweeps.suites import RELEASED_AGENTS, Entry, Suite
 
 Agents = Mapping[str, type[Agent] | None]
 """By name, with None for a user's function."""
@@ -31,24 +32,31 @@ def plan(suite: Suite, agents: Sequence[str] | None, curves: bool) -> list[Job]:
     return list({job.key: job for job in jobs}.values())
 
 
+def reference_planner(problem: Problem) -> type[Agent] | None:
+    """The strongest of our planners that suits a problem. A plug-in serves only if none does."""
+    planners = [k for k in applicable(problem) if k.strength and k.recommended(problem)]
+    return next(filter(is_ours, planners), planners[0] if planners else None)
+
+
 def _unasked(suite: Suite, entry: Entry, problem: Problem) -> Agents:
-    return {
-        kind.name: kind
-        for kind in applicable(problem)
-        if (
-            kind.name in entry.agents
-            if entry.agents
-            else suite.everyone or kind.recommended(problem)
-        )
-    }
+    """The agents that run when none is named. A suite does not gain those that we add later."""
+
+    def runs(kind: type[Agent]) -> bool:
+        if entry.agents:
+            return kind.name in entry.agents
+        if entry.episode_list == "v1" and is_ours(kind) and kind.name not in RELEASED_AGENTS:
+            return False
+        return suite.everyone or kind.recommended(problem)
+
+    return {kind.name: kind for kind in filter(runs, applicable(problem))}
 
 
 def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: bool) -> list[Job]:
     """The strongest planner always runs, for its reference value, even if it is not ranked."""
+    about = entry.problem, dict(entry.parameters), problem.fingerprint, problem.sense
 
     def job(name: str, kind: type[Agent] | None, seed: int, episodes: int) -> Job:
         budget = entry.budget_of(name, kind is None or kind.access == "samples")
-        about = entry.problem, dict(entry.parameters), problem.fingerprint, problem.sense
         return Job(
             *about,
             name,
@@ -59,6 +67,7 @@ def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: 
             entry.exact,
             curves,
             code_digest(name),
+            entry.episode_list,
         )
 
     jobs = [
@@ -66,6 +75,6 @@ def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: 
         for name, kind in agents.items()
         for seed in range(suite.seeds if kind is None or kind.seeded else 1)
     ]
-    if jobs and (planner := strongest_planner(problem)) and planner.name not in agents:
+    if jobs and (planner := reference_planner(problem)) and planner.name not in agents:
         jobs.insert(0, job(planner.name, planner, 0, 0))
     return jobs

@@ -5,22 +5,24 @@ import json
 import logging
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, TypeAdapter
 
 from sdpgym.agent.training import Result
+from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.documents import Number, check_version, read_json, shaped, write_json
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.limits import LARGEST
+from sdpgym.model.columns import Array
 from sdpgym.model.problem import Sense
-from sdpgym.sweeps.suites import Budget
+from sdpgym.sweeps.suites import RELEASED_AGENTS, Budget, EpisodeList
 
 FORMAT = "sdpgym-result"
-VERSION = 1
+VERSION = 2
 _ENDING = ".result.json.gz"
 _log = logging.getLogger("sdpgym")
 Status = Literal["done", "failed", "timed out", "too large"]
@@ -28,7 +30,7 @@ Status = Literal["done", "failed", "timed out", "too large"]
 
 @dataclass(frozen=True)
 class Job:
-    """Train one agent with one seed, and score it on the first test episodes."""
+    """Train one agent with one seed, and score it on the first episodes of a list."""
 
     problem: str
     parameters: dict[str, Any]
@@ -44,6 +46,17 @@ class Job:
     curve: bool = False
     code: str = ""
     """A digest of the module of a user's agent, so that editing it makes a new job."""
+    episode_list: EpisodeList = "v1"
+    """Which episodes it plays. Version 1 of the format knew no others, and so lacks this."""
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Whether the agent or the problem may come from a module that is not ours."""
+        return bool(self.code) or ":" in self.problem
+
+    def episode_seeds(self) -> Array:
+        """The env seeds of its episodes."""
+        return episode_seeds(self.episode_list, 0, self.episodes)
 
     @property
     def label(self) -> str:
@@ -55,6 +68,7 @@ class Job:
         """The same for jobs that are to give the same result, on any machine."""
         limits = [float(limit or 0) for limit in vars(self.budget).values()]
         facts = [self.fingerprint, self.agent, self.seed, limits, self.episodes, self.code]
+        facts += [self.episode_list] * (self.episode_list != "v1")  # released keys still hold
         return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
 
     def path(self, folder: PathLike) -> Path:
@@ -94,6 +108,19 @@ class Record:
     curve: list[Mark] = field(default_factory=list)
     machine: str = ""
     versions: dict[str, str] = field(default_factory=dict)
+    claimed: bool = False
+    """Whether the result's value is the word of an agent that is not one of sdpgym's."""
+    noiseless: bool = False
+    """Whether the problem has no randomness."""
+    test_episodes_seen: Annotated[int, Field(ge=0)] = 0
+    """How many of the scored episodes the agent's envs played in training."""
+    sources: dict[str, str] | None = None
+    """A digest of each of the user's modules and data files that the run read, if that is known."""
+
+    def same_sources(self, other: "Record") -> bool:
+        """Whether no module or file that both runs read was different for the two."""
+        own, theirs = self.sources or {}, other.sources or {}
+        return all(own[name] == theirs[name] for name in own.keys() & theirs.keys())
 
 
 JOB, RECORD = TypeAdapter(Job), TypeAdapter(Record)
@@ -107,32 +134,42 @@ def write_record(folder: PathLike, record: Record) -> None:
 
 
 def read_record(path: PathLike) -> Record:
-    """A stored record."""
+    """A stored record, of any version of the format."""
     stored = read_json(path)
-    check_version(stored, FORMAT, VERSION, path)
+    first_version = isinstance(stored, dict) and stored.get("version") == 1
+    check_version(stored, FORMAT, 1 if first_version else VERSION, path)
     record = shaped(stored, RECORD, path)
+    if first_version:
+        record = replace(record, claimed=record.job.agent not in RELEASED_AGENTS)
     figures = [*vars(record.job.budget).values(), record.job.episodes, record.steps, record.repairs]
     if result := record.result:
         figures += [result.value, result.seconds, result.env_steps]
     if not all(abs(figure or 0) <= LARGEST for figure in figures):
         raise SdpgymError(f"{path} is damaged: a figure is out of all range.")
-    if record.status == "done" and record.job.episodes and len(record.scores) < 2:
+    if record.status == "done" and record.job.episodes and not record.scores:
         raise SdpgymError(f"{path} is damaged: it has no scores.")
+    if len(record.scores) > record.job.episodes:
+        raise SdpgymError(f"{path} is damaged: it has more scores than episodes.")
     return record
 
 
 def read_records(folders: Iterable[PathLike]) -> list[Record]:
-    """The records in and below some folders. Of those for one job, the first done is kept."""
-    found: dict[str, Record] = {}
+    """The records in and below some folders.
+
+    Of those for one job, the first done is kept, unless they ran different versions of its sources.
+    """
+    found: dict[str, list[Record]] = {}
     for folder in folders:
         if not (paths := sorted(Path(folder).expanduser().rglob(f"[!.]*{_ENDING}"))):
             raise SdpgymError(f"{folder} holds no results. Make some with sdpgym bench --out.")
         for record in map(read_record, paths):
-            held = found.setdefault(record.job.key, record)
-            if held.status != "done":
-                found[record.job.key] = record
-            elif record.status == "done" and record.scores != held.scores:
+            held = found.setdefault(record.job.key, [])
+            done = [other for other in held if other.status == "done"]
+            twin = next((other for other in done if other.same_sources(record)), None)
+            if not done or (record.status == "done" and twin is None):
+                held[:] = [*done, record]
+            elif twin and record.status == "done" and record.scores != twin.scores:
                 _log.warning(
                     "%s repeats a run with other scores, and is left out.", record.job.path(folder)
                 )
-    return [*found.values()]
+    return [record for held in found.values() for record in held]

@@ -16,14 +16,18 @@ from pathlib import Path
 from typing import Any
 
 from sdpgym.agent.base import Agent
-from sdpgym.agent.lookup import as_class, find_agent, find_problem
-from sdpgym.agent.registry import strongest_planner
+from sdpgym.agent.lookup import as_class, code_digest, find_agent, find_problem
+from sdpgym.agent.sources import is_ours
 from sdpgym.agent.training import Progress, Result
+from sdpgym.envs.meter import METER
 from sdpgym.errors import SdpgymError, TooLargeError
-from sdpgym.evaluation.comparison import Trial, best_reference
-from sdpgym.evaluation.episodes import evaluate
+from sdpgym.evaluation.comparison import Trial, result_on
+from sdpgym.evaluation.episodes import play
+from sdpgym.evaluation.policies import declared
+from sdpgym.evaluation.references import is_noiseless, is_reference
 from sdpgym.evaluation.regret import exact_regret
 from sdpgym.model.problem import Problem
+from sdpgym.sweeps.planning import reference_planner
 from sdpgym.sweeps.records import Job, Mark, Record
 
 _PACKAGES = "sdpgym gymnasium numpy scipy numba highspy torch stable-baselines3 sb3-contrib"
@@ -72,8 +76,8 @@ def _problem(name: str, parameters: str) -> Problem:
 
 @functools.lru_cache(maxsize=1)
 def _solved(problem: Problem) -> Agent | None:
-    planner = strongest_planner(problem)
-    return planner(problem).learn() if planner else None
+    planner = reference_planner(problem)
+    return planner(problem).learn() if planner and is_ours(planner) else None
 
 
 def _run(job: Job) -> Record:
@@ -83,36 +87,60 @@ def _run(job: Job) -> Record:
             f"{job.label} is another problem in this process than where the sweep began. "
             "Its files must be the same, and any random figures seeded."
         )
-    critic = _solved(problem) if job.exact else None
-    found, curve = find_agent(job.agent), []  # type: ignore[var-annotated]
-    if kind := as_class(found):
-        # One that sees the future solves the test episodes themselves.
-        options = {"episodes": job.episodes} if kind.access == "future" else {"seed": job.seed}
-        policy: Any = kind(problem, **options)
-        watcher = (
-            _Curve(job, policy, critic, curve) if job.curve and kind.access == "samples" else None
+    found = find_agent(job.agent)
+    if code_digest(job.agent) != job.code:
+        raise SdpgymError(
+            f"The module of {job.agent} is not the one with which the sweep began. "
+            "Run the sweep again, with the same files on every worker."
         )
-        result = policy.learn(**vars(job.budget), progress=watcher or False).result
-        if watcher:
-            watcher.mark()
-    else:
-        policy, result = _made(found, problem, job)
-    own = isinstance(policy, Agent)
+    critic, seeds = _solved(problem) if job.exact else None, job.episode_seeds()
+    curve: list[Mark] = []
+    with METER.measuring(
+        range(int(seeds[0]), int(seeds[-1]) + 1) if len(seeds) else range(0)
+    ) as usage:
+        if kind := as_class(found):
+            policy, result = _trained(kind, problem, job, critic, curve)
+        else:
+            policy, result = _made(found, problem, job)
+    agent = declared(policy).agent
+    if agent is None or agent.access != "model":  # steps that it did not report count too
+        result = replace(result, env_steps=max(result.env_steps, usage.steps))
     record = Record(
         job,
         "done",
-        access=policy.access if own else None,
-        options=json.loads(json.dumps(dict(policy.arguments), default=repr)) if own else {},
+        access=agent.access if agent else None,
+        options=json.loads(json.dumps(dict(agent.arguments), default=repr)) if agent else {},
         result=replace(result, history=()),
-        is_reference=best_reference(problem, [result]) is not None,
+        is_reference=is_reference(problem, result),
         curve=curve,
+        claimed=not (agent and is_ours(type(agent))),
+        noiseless=is_noiseless(problem),
+        test_episodes_seen=0 if agent and agent.access == "future" else len(usage.seeds),
     )
     if not job.episodes:
         return record
-    played = Trial.of(problem, policy, job.episodes, seed=0).evaluation
+    played = Trial.on(problem, policy, seeds).evaluation
     regret = exact_regret(policy, critic) if critic and record.access != "future" else None
     scores = played.scores.tolist()
     return replace(record, scores=scores, steps=played.steps, repairs=played.repairs, regret=regret)
+
+
+def _trained(
+    kind: type[Agent], problem: Problem, job: Job, critic: Agent | None, curve: list[Mark]
+) -> tuple[Agent, Result]:
+    """An agent of a class, trained within the job's budget. A learner's curve is added to."""
+    agent: Any
+    if kind.access == "future":  # it solves the scored episodes themselves
+        agent = kind(problem, episodes=job.episodes)  # type: ignore[call-arg]
+        if hasattr(agent, "seeds"):
+            agent.seeds = job.episode_seeds()
+    else:
+        agent = kind(problem, seed=job.seed)
+    watcher = _Curve(job, agent, critic, curve) if job.curve and kind.access == "samples" else None
+    result = agent.learn(**vars(job.budget), progress=watcher or False).result
+    if watcher:
+        watcher.mark()
+    return agent, result
 
 
 def _made(make: Callable[..., Any], problem: Problem, job: Job) -> tuple[Any, Result]:
@@ -123,15 +151,15 @@ def _made(make: Callable[..., Any], problem: Problem, job: Job) -> tuple[Any, Re
         raise SdpgymError(f"{job.agent} must take the problem and return a policy, not be one.")
     anything = any(p.kind is p.VAR_KEYWORD for p in takes.values())
     policy = make(problem, **{k: v for k, v in offered.items() if anything or k in takes})
-    if not isinstance(policy, Agent):
-        seconds, steps = time.perf_counter() - began, int(getattr(policy, "num_timesteps", 0))
+    seconds, agent = time.perf_counter() - began, declared(policy).agent
+    if agent is None:
+        steps = int(getattr(declared(policy).policy, "num_timesteps", 0))
         return policy, Result(None, "estimate", problem.sense, seconds, 0, steps, "returned")
-    if not policy.trained:
-        learner = policy.access == "samples"
-        policy.learn(**vars(job.budget if learner else replace(job.budget, steps=None)))
-    if policy.problem.fingerprint != problem.fingerprint:  # its value is another problem's
-        return policy, replace(policy.result, value=None, kind="estimate")
-    return policy, policy.result
+    if not agent.trained:
+        learner = agent.access == "samples"
+        agent.learn(**vars(job.budget if learner else replace(job.budget, steps=None)))
+    result = result_on(problem, agent)
+    return policy, replace(result, seconds=max(result.seconds, seconds))
 
 
 class _Curve:
@@ -152,10 +180,11 @@ class _Curve:
             self.mark()
 
     def mark(self) -> None:
+        """Add the agent's present score to the curve."""
         agent, problem, critic = self._agent, self._agent.problem, self._critic
         if critic and (regret := exact_regret(agent, critic)) is not None:
             score = (critic.result.value or 0) + problem.sign * regret
         else:
             episodes = max(_MOST_CURVE_STEPS // min(problem.criterion.length, 1000), 2)
-            score = evaluate(problem, agent, min(episodes, self._job.episodes)).mean
+            score = play(problem, agent, self._job.episode_seeds()[:episodes]).mean
         self._marks.append(Mark(agent.result.env_steps, agent.result.seconds, score))

@@ -1,10 +1,30 @@
 """Named lists of problems, with their budgets and seeds. Changing one takes a new version."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
 
 from sdpgym.errors import unknown
+
+EpisodeList: TypeAlias = Literal["test", "v1"]
+"""The test episodes of `evaluate`, or those of the first suites, which have the seeds 0, 1, ..."""
+RELEASED_AGENTS = frozenset(
+    {
+        *("dp", "dp-waning", "sddp", "policy-graph", "inf-eddp", "ce-inf-eddp", "gap-inf-eddp"),
+        *("ce-inf-sddp", "eddp", "cyclic-sddp", "hddp", "extensive", "rolling-horizon"),
+        *("perfect-information", "random", "myopic", "s-S", "base-stock", "capped-base-stock"),
+        *(
+            "constant-order",
+            "greedy-dispatch",
+            "ppo",
+            "maskable-ppo",
+            "recurrent-ppo",
+            "dqn",
+            "sac",
+        ),
+    }
+)
+"""Our agents at the time of the first suites and of version 1 of the result format."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,8 @@ class Entry:
     """Whether each policy is also evaluated exactly, for which every process solves the problem."""
     agents: tuple[str, ...] | None = None
     """Those that run unasked, if not the suite's usual ones."""
+    episode_list: EpisodeList = "test"
+    """Which episodes are scored."""
 
     def budget_of(self, agent: str, learner: bool) -> Budget:
         """The limits of one agent."""
@@ -57,7 +79,7 @@ class Suite:
     """Whether every agent that applies runs, and not only those recommended for the problem."""
 
 
-# A round of their search can take a million steps, so a learner's budget would not tune them.
+# The ordering rules are tuned until they stop, not for a learner's budget.
 _RULES = ("s-S", "base-stock", "capped-base-stock", "constant-order")
 
 
@@ -74,8 +96,14 @@ def _full(problem: str, episodes: int = 1000, **parameters: Any) -> Entry:
     return Entry(problem, parameters, episodes, Budget(seconds=600, steps=1_000_000), own)
 
 
+def _first_version(suite: Suite) -> Suite:
+    """The suite on the episodes that it was published with."""
+    entries = tuple(replace(entry, episode_list="v1") for entry in suite.entries)
+    return replace(suite, entries=entries)
+
+
 _SMALL: dict[str, Any] = {"instance": "small"}
-_SUITES = (
+_QUICK, _CORE, _FULL = (
     Suite(
         "quick-v1",
         (
@@ -128,6 +156,11 @@ _SUITES = (
         seeds=5,
         everyone=True,
     ),
+)
+_HARDER = ("Perishable", "DualSourcing", "Serial", "Substitution")
+_SUITES = (
+    *map(_first_version, (_QUICK, _CORE, _FULL)),
+    replace(_FULL, name="full-v2", entries=(*_FULL.entries, *(_full(p, 200) for p in _HARDER))),
 )
 
 

@@ -1,18 +1,19 @@
 """Running a job in a child process, so that a hang or a crash is only that job's failure.
 
 Children are plain subprocesses, which a Dask worker may start too. They are kept for further
-jobs, because importing torch takes seconds.
+jobs, because importing torch takes seconds. But one that has run a user's code serves only that
+agent and problem, within that sweep: it holds the modules as they were when it imported them.
 """
 
 import json
 import os
-import queue
 import signal
 import subprocess
 import sys
 import threading
 from contextlib import suppress
 from dataclasses import asdict
+from typing import TypeAlias
 
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.documents import shaped
@@ -21,19 +22,31 @@ from sdpgym.sweeps.running import machine
 
 # One thread each, so that jobs do not crowd one another and sums are taken in one order.
 _THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_Process: TypeAlias = "subprocess.Popen[bytes]"
+_Loaded: TypeAlias = tuple[str, ...]
+"""A child's sweep, and then any problem and agent of a user's whose modules it holds."""
 
 
 class Children:
     """The child processes of one sweep or worker. Threads may share it."""
 
     def __init__(self) -> None:
-        self._idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
-        self._all: list[subprocess.Popen[bytes]] = []
+        self._idle: list[tuple[_Loaded, _Process]] = []
+        self._all: list[_Process] = []
         self._lock, self._closed = threading.Lock(), False
 
-    def run(self, job: Job, timeout: float) -> Record:
-        """The job's record, whatever becomes of it."""
-        child, late = self._take(), threading.Event()
+    def run(self, job: Job, timeout: float, sweep: str = "") -> Record:
+        """The job's record, whatever becomes of it.
+
+        Args:
+            job: What to run.
+            timeout: The seconds after which the child is killed.
+            sweep: A name for the sweep, where these children outlive one.
+        """
+        agent = (job.agent, job.code) if job.code else ()
+        problem = job.problem if ":" in job.problem else ""
+        loaded = (sweep, problem, *agent) if job.runs_users_code else (sweep,)
+        child, late = self._take(loaded), threading.Event()
         assert child.stdin and child.stdout  # noqa: PT018
 
         def give_up() -> None:
@@ -49,7 +62,8 @@ class Children:
         timer.cancel()
         timer.join()
         if line.endswith(b"\n") and not late.is_set():
-            self._idle.put(child)
+            with self._lock:
+                self._idle.append((loaded, child))
             try:
                 return shaped(json.loads(line), RECORD, "The run's result")
             except SdpgymError as error:
@@ -62,14 +76,18 @@ class Children:
             job, "failed", f"Its process died with code {child.returncode}.", machine=machine()
         )
 
-    def _take(self) -> subprocess.Popen[bytes]:
-        with suppress(queue.Empty):
-            while (child := self._idle.get_nowait()).poll() is not None:
-                _end(child)
-            return child
+    def _take(self, wanted: _Loaded) -> _Process:
+        """An idle child that holds no other code of the user's, or else a new one."""
         with self._lock:
             if self._closed:
                 raise SdpgymError("The sweep has ended.")
+            self._idle.sort(key=lambda idle: (idle[0] == wanted, _serves(idle[0], wanted)))
+            if self._idle:
+                loaded, child = self._idle.pop()
+                if _serves(loaded, wanted) and child.poll() is None:
+                    return child
+                _end(child)  # so that there are never more children than workers
+                self._all.remove(child)
             path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)  # noqa: PTH100
             self._all.append(
                 subprocess.Popen(
@@ -96,15 +114,19 @@ class Children:
             _end(child)
 
 
-def _kill(child: subprocess.Popen[bytes]) -> None:
-    """With any processes that it has started, which would hold its pipes open."""
+def _serves(loaded: _Loaded, wanted: _Loaded) -> bool:
+    return wanted[: len(loaded)] == loaded
+
+
+def _kill(child: _Process) -> None:
+    """Kill a child, with any processes that it has started, which would hold its pipes open."""
     if child.returncode is None and hasattr(os, "killpg"):
         with suppress(OSError):
             os.killpg(child.pid, signal.SIGKILL)
     child.kill()
 
 
-def _end(child: subprocess.Popen[bytes]) -> None:
+def _end(child: _Process) -> None:
     _kill(child)
     child.wait()
     for pipe in filter(None, [child.stdin, child.stdout]):
@@ -115,6 +137,6 @@ def _end(child: subprocess.Popen[bytes]) -> None:
 _ON_A_WORKER = Children()
 
 
-def run_on_worker(job: Job, timeout: float) -> Record:
+def run_on_worker(job: Job, timeout: float, sweep: str) -> Record:
     """The task that a cluster is sent. The children end when the worker does."""
-    return _ON_A_WORKER.run(job, timeout)
+    return _ON_A_WORKER.run(job, timeout, sweep)

@@ -1,12 +1,14 @@
 """Running jobs here or on a cluster, and keeping each record as it comes."""
 
 import os
+import uuid
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from sdpgym.agent.sources import edited, other_modules
 from sdpgym.errors import NewerFormatError, SdpgymError
 from sdpgym.sweeps.records import Job, Record, read_record, write_record
 from sdpgym.sweeps.supervision import Children, run_on_worker
@@ -23,7 +25,17 @@ def sweep(
     timeout: float | None,
     notice: Callable[[str], None],
 ) -> list[Record]:
-    """Each job's record. Those that `out` holds as done are not run again."""
+    """Run jobs, and return each one's record.
+
+    Args:
+        jobs: What to run.
+        out: The folder that stores the records. A job that it holds as done is not run again,
+            unless a module or file of the user's that it read has changed since.
+        workers: How many local processes to use.
+        scheduler: The address of a Dask scheduler, to use its workers instead.
+        timeout: The seconds after which a job is given up.
+        notice: Is called with each line of progress.
+    """
     records = {job.key: found for job in jobs if out and (found := _done(job, out, notice))}
     if records:
         notice(f"{len(records)} of {len(jobs)} runs are already in {out}.")
@@ -48,7 +60,22 @@ def _done(job: Job, out: Path, notice: Callable[[str], None]) -> Record | None:
     except SdpgymError as error:
         notice(f"{error} Its run is repeated.")
         return None
-    return record if record.status == "done" and record.job.exact >= job.exact else None
+    if record.status != "done" or record.job.exact < job.exact:
+        return None
+    if record.sources is None:  # version 1 of the format did not note them
+        return None if job.runs_users_code else record
+    if changed := edited(record.sources):
+        notice(f"{changed[0].removeprefix('file:')} has changed, so {job.agent} is run again.")
+        return None
+    return record
+
+
+def _from_this_code(record: Record) -> Record:
+    """A worker's record, or a failure if the worker has another version of a user's module."""
+    if not (stale := other_modules(record.sources or {})):
+        return record
+    message = f"The worker ran another version of the module {stale[0]}. Copy yours to it."
+    return Record(record.job, "failed", message, machine=record.machine)
 
 
 def _patience(job: Job) -> float:
@@ -90,10 +117,11 @@ def _on_cluster(tasks: list[tuple[Job, float]], address: str) -> Generator[Recor
     except (OSError, ValueError) as error:
         raise SdpgymError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
-        jobs = {client.submit(run_on_worker, *task, pure=False): task[0] for task in tasks}
+        name = uuid.uuid4().hex
+        jobs = {client.submit(run_on_worker, *task, name, pure=False): task[0] for task in tasks}
         for future in dask.as_completed(jobs, loop=client.loop):
             try:
-                record = future.result()
+                record = _from_this_code(future.result())
             except Exception as error:
                 record = Record(jobs[future], "failed", f"{type(error).__name__}: {error}")
             yield record

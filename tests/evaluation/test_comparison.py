@@ -74,7 +74,7 @@ def test_names_stay_text():
 @pytest.mark.parametrize(
     ("policy", "keywords", "cause"),
     [
-        (lambda seen: 1, {"episodes": 1}, "episodes"),
+        (lambda seen: 1, {"episodes": 0}, "episodes"),
         (lambda seen: 1, {"seed": -1}, "seed"),
         (lambda seen: np.nan, {}, "NaN"),
         (lambda seen: (1, None), {}, "made of numbers"),
