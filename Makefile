@@ -2,19 +2,26 @@ PYTHON ?= python3
 # Passed to pip before the extras. Set it to choose a build, such as one for the CPU alone.
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+LOWEST ?= build/lowest
+# What `make test-lowest` passes to pytest.
+TESTS ?= -n auto --maxprocesses 4 --dist worksteal
 INSTALL := $(BIN)/pip install --quiet --no-compile
 # Each process would otherwise compile torch's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 # So that the solver compiles while the extras install.
 MAKEFLAGS += --jobs=2
 
-.PHONY: bench test lint format install compiled
+.PHONY: bench test test-lowest lint format install compiled
 
 bench: install compiled
 	$(BIN)/sdpgym bench --suite quick
 
 test: lint compiled
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+# numba gets a cache of its own, or each version of it would overwrite the other's.
+test-lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -42,4 +49,11 @@ compiled: .venv/based
 .venv/installed: .venv/based
 	$(INSTALL) $(TORCH)
 	$(INSTALL) --editable ".[rl,cluster,minari,dev]"
+	touch $@
+
+$(LOWEST)/installed: pyproject.toml .ci/lowest.py
+	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile $(TORCH)
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt --editable ".[rl,cluster,minari,dev]"
 	touch $@
