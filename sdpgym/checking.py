@@ -47,7 +47,13 @@ def plain(value: Any) -> Any:
 
 
 def check(name: str, value: Any, kind: Any) -> Any:
-    """`value` as the annotated type `kind`, or an error that calls it `name`."""
+    """Validate a value and return it converted, or raise an `SdpgymError`.
+
+    Args:
+        name: What the error calls the value.
+        value: What the user gave.
+        kind: A type annotation that pydantic understands, such as `PositiveCount`.
+    """
     try:
         return _adapter(kind).validate_python(plain(value))
     except pydantic.ValidationError as error:
@@ -112,7 +118,13 @@ def checked(init: Init) -> Init:
 
 
 def check_function(name: str, function: Any, arguments: str) -> None:
-    """Refuse what cannot be called with these arguments."""
+    """Raise an `SdpgymError` unless a function can be called with some positional arguments.
+
+    Args:
+        name: What the error calls the function.
+        function: What the user gave.
+        arguments: The names of the arguments, as in "period, state".
+    """
     try:
         inspect.signature(function).bind(*arguments.split())
     except TypeError:

@@ -21,7 +21,13 @@ class NewerFormatError(SdpgymError):
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> SdpgymError:
-    """The error for a name that is not among `known`, with the likeliest intention."""
+    """The error for a name that is not known, which suggests the closest that is.
+
+    Args:
+        kind: What the name should stand for, such as "agent".
+        name: What the user gave.
+        known: The names that are right.
+    """
     by_lower = {candidate.lower(): candidate for candidate in known}
     typed = str(name).lower()
     close = difflib.get_close_matches(typed, by_lower, n=1)

@@ -33,7 +33,12 @@ _CUT_SHORT = ("unfinished", "interrupt", "error")
 class Agent(ABC):
     """A way to find a policy for a problem, and the policy that it found.
 
-    A subclass writes `_act`, and as needed `objection`, `_learn`, `_export` and `_restore`.
+    A subclass writes `_act`, and as needed `objection`, `_learn`, `_interim`, `_export` and
+    `_restore`.
+
+    Args:
+        problem: The problem to find a policy for.
+        seed: Seeds whatever training draws at random.
     """
 
     name: ClassVar[str]
@@ -64,7 +69,11 @@ class Agent(ABC):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        """Why the agent does not apply to the problem, or None if it does."""
+        """Why the agent does not apply to the problem, or None if it does.
+
+        Args:
+            problem: The problem that the agent might be given.
+        """
         return None
 
     @classmethod
@@ -74,7 +83,11 @@ class Agent(ABC):
 
     @classmethod
     def recommended(cls, problem: Problem) -> bool:
-        """Whether a benchmark runs the agent unasked, given that it applies."""
+        """Whether a benchmark runs the agent unasked, given that it applies.
+
+        Args:
+            problem: A problem to which the agent applies.
+        """
         return True
 
     @property
@@ -189,7 +202,7 @@ class Agent(ABC):
         return self._result
 
     def _resume(self, run: Run, path: PathLike) -> bool:
-        """Take up a checkpoint if there is one. Whether that leaves nothing to do."""
+        """Restore the checkpoint if there is one, and say whether that leaves nothing to do."""
         check_writable(path)
         if self._result is not None or not Path(path).expanduser().exists():
             return False
@@ -215,7 +228,13 @@ class Agent(ABC):
             self.save(path)
 
     def take_up(self, manifest: Manifest, arrays: dict[str, Array], source: PathLike) -> None:
-        """Become the stored policy. `sdpgym_agents.load` checks the file and calls this."""
+        """Restore a stored policy and its result. `load` checks the file and then calls this.
+
+        Args:
+            manifest: The file's description of the agent and its training.
+            arrays: The arrays that `_export` gave.
+            source: The file's path, for error messages.
+        """
         self._note_fingerprint()
         try:
             self._restore(arrays)
@@ -268,7 +287,12 @@ class Agent(ABC):
         return nearest_allowed(self.problem, actions, masks)
 
     def save(self, path: PathLike) -> None:
-        """Store the policy. `sdpgym_agents.load` opens it."""
+        """Store the policy. `sdpgym_agents.load` opens it.
+
+        Args:
+            path: The file to write. One that is there is replaced only once the new one is
+                complete.
+        """
         manifest = Manifest(
             self.name,
             self._options(),
@@ -313,10 +337,14 @@ class Agent(ABC):
         """The action for each row."""
 
     def _learn(self, run: Run) -> Result:
+        """Train until done or until `run.exhausted()`, and return `run.finish(reason)`."""
         return run.finish("nothing to learn")
 
     def _interim(self, run: Run) -> Result | None:
-        """The result so far, for an agent that can act and be saved in the midst of training."""
+        """The result so far, or None while the agent cannot yet act and be saved.
+
+        Checkpoints and learning curves use it, and it is what is kept if an error ends training.
+        """
         return None
 
     def _export(self) -> dict[str, Array]:
@@ -324,4 +352,4 @@ class Agent(ABC):
         return {}
 
     def _restore(self, arrays: dict[str, Array]) -> None:  # noqa: B027  # optional
-        """Take up a stored policy, on an agent made with the stored options."""
+        """Rebuild the policy from what `_export` gave, on an agent with the stored options."""

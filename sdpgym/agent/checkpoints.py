@@ -7,7 +7,12 @@ _MOST_SHARE_OF_TIME = 0.05
 
 
 class Checkpointer:
-    """Saves when it is called and the interval has passed, which grows if saving is slow."""
+    """Saves when it is called, unless the last save was too recent.
+
+    Args:
+        save: Writes the checkpoint.
+        seconds: The least time between saves. It grows if saving takes over 5% of the time.
+    """
 
     def __init__(self, save: Callable[[], None], seconds: float) -> None:
         self._save, self._seconds = save, seconds

@@ -26,7 +26,12 @@ class TerminalDisplay:
 
     @contextmanager
     def task(self, title: str, seconds: float | None) -> Iterator[Watcher]:
-        """Show a piece of work while it lasts, and then how long it took."""
+        """Show a piece of work while it lasts, and yield the function that takes its progress.
+
+        Args:
+            title: What the work is called.
+            seconds: Its limit in time, which is the length of the bar.
+        """
         began = shown = time.perf_counter()
         bar = Bar(
             SpinnerColumn(),

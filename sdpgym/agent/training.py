@@ -33,13 +33,19 @@ class Result:
     kind: Kind
     """A `bound` is one that no policy can beat on the true problem."""
     sense: Sense
+    """Whether `value` is a cost ("min") or a profit ("max")."""
     seconds: float
+    """The time spent on training, without that of progress functions."""
     iterations: int
+    """How many iterations were finished. Each agent says what one is."""
     env_steps: int
+    """How many env steps training took."""
     stopped_by: str
+    """Why the last call ended: a limit's name, "interrupt", "error", or the agent's own reason."""
     error: float | None = None
     """Where it is certified, how far the optimum can be from `value`."""
     history: tuple[Progress, ...] = ()
+    """The progress after each of the first 400 iterations, and then after ever fewer."""
     gap: float | None = None
     """Where it was estimated, how far the policy is from the bound, as a fraction of that."""
     risk_adjusted: bool = False
@@ -50,7 +56,11 @@ class Result:
     """How many cuts were left out because no method could solve one of their stage programs."""
 
     def noting(self, note: str) -> "Result":
-        """The result with one more sentence in its note."""
+        """The result with one more sentence in its note.
+
+        Args:
+            note: The sentence to add.
+        """
         return replace(self, note=f"{self.note} {note}" if self.note else note)
 
 
@@ -58,7 +68,16 @@ Watcher: TypeAlias = Callable[[Progress], None]
 
 
 class Run:
-    """One call of `learn`. Its limits count from the call, and its totals from the first."""
+    """One call of `learn`. Its limits count from the call, and its totals from the first.
+
+    Args:
+        sense: Whether values are costs ("min") or profits ("max").
+        earlier: The result of earlier calls, if there were any.
+        seconds: The most time for this call.
+        iterations: The most iterations in this call.
+        steps: The most env steps in this call.
+        watcher: A function to call with the progress after each iteration.
+    """
 
     def __init__(
         self,
@@ -82,7 +101,11 @@ class Run:
         """Called whenever the agent asks if it is to stop, since it can then be saved."""
 
     def resume(self, done: Result) -> None:
-        """Count the work of a call that was cut short as this call's own."""
+        """Count the work of a call that was cut short as this call's own.
+
+        Args:
+            done: That call's result, from its checkpoint.
+        """
         self.iterations, self.steps, self._history = (
             done.iterations,
             done.env_steps,
@@ -118,7 +141,11 @@ class Run:
         return max((a / b for a, b in zip(used, limits, strict=True) if b), default=0.0)
 
     def exhausted(self, ahead: int = 0) -> str | None:
-        """The name of a limit that has been reached, counting `ahead` unrecorded iterations."""
+        """The name of a limit that has been reached, or None. A checkpoint may be written here.
+
+        Args:
+            ahead: How many iterations are done but not yet recorded.
+        """
         self.at_rest()
         if self.max_iterations and self.iterations + ahead >= self.max_iterations:
             return "iterations"
@@ -127,7 +154,13 @@ class Run:
         return "seconds" if self.max_seconds and self.seconds >= self.max_seconds else None
 
     def record(self, value: float | None, iterations: int = 1, error: float | None = None) -> None:
-        """Count finished iterations, and note the value that they reached."""
+        """Count finished iterations, and note the value that they reached.
+
+        Args:
+            value: In the problem's own sense, or None if the agent has no figure.
+            iterations: How many were finished since the last record.
+            error: Where it is proven, how far the optimum can be from `value`.
+        """
         self.iterations += iterations
         earlier = self._earlier
         now = Progress(
@@ -150,7 +183,14 @@ class Run:
         kind: Kind = "estimate",
         error: float | None = None,
     ) -> Result:
-        """The result of this call and those before it."""
+        """The result of this call and those before it.
+
+        Args:
+            stopped_by: Why training ended.
+            value: The value reached, in the problem's own sense, if the agent has one.
+            kind: Whether that is the "optimum", a proven "bound" or an "estimate".
+            error: Where it is proven, how far the optimum can be from `value`.
+        """
         earlier = self._earlier
         return Result(
             value,

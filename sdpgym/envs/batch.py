@@ -62,7 +62,7 @@ class Batch:
         self._episodes[:] = 1
 
     def restart(self, which: Array | None = None) -> None:
-        """Begin the next episode in the marked rows, or in all."""
+        """Begin the next episode in the rows that `which` marks, or in all."""
         rows = _rows(which)
         keys = streams.episode_key(self._seed_keys[rows], self._episodes[rows])
         self._keys[rows] = keys
@@ -72,7 +72,12 @@ class Batch:
         self._together = rows is ALL
 
     def step(self, actions: Any, which: Array | None = None) -> Outcome:
-        """Play a period in the marked rows, or in all."""
+        """Play one period.
+
+        Args:
+            actions: An action for every row, also for those that do not play.
+            which: A bool for each row that says whether it plays. By default all do.
+        """
         problem, playing = self.problem, _rows(which)
         columns = self.codec.many(actions, self.size)
 
@@ -110,7 +115,7 @@ class Batch:
         return self._collect(look, ALL)[0]
 
     def masks(self) -> Array:
-        """The masks of the action's parts side by side, as int8. All ones once terminated."""
+        """The action masks as int8, with the parts end to end in each row. All ones at the end."""
 
         def mark(period: int, rows: Rows) -> Columns:
             return [action_masks(self.problem, period, select(self.state, rows))]

@@ -24,7 +24,7 @@ METADATA: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "ren
 
 
 def prepare(problem: Problem | str, render_mode: str | None, parameters: dict[str, Any]) -> Problem:
-    """The problem that an env's arguments name, once they are checked."""
+    """The problem that an env's constructor was given, built and with its arguments checked."""
     if render_mode is not None and render_mode not in METADATA["render_modes"]:
         raise unknown("render_mode", render_mode, METADATA["render_modes"])
     try:

@@ -56,7 +56,7 @@ def parse_json(data: bytes, source: object) -> Any:
 
 
 def _check_extent(data: bytes, source: object) -> None:
-    """Count values and depth from the punctuation, since parsed they take 30 times the room."""
+    """Refuse JSON that is too large or too deep, before parsing it takes 30 times the room."""
     values = data.count(b",") + data.count(b"[") + data.count(b"{")
     limits.within(source, values, limits.JSON_VALUES, "JSON values")
     marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
@@ -67,7 +67,14 @@ def _check_extent(data: bytes, source: object) -> None:
 
 
 def shaped(value: Any, shape: pydantic.TypeAdapter[Shape], source: object, at: str = "") -> Shape:
-    """A parsed value as the shape, or an error that says where in the file it departs from it."""
+    """Validate parsed JSON, or raise an error that says where in the file it is wrong.
+
+    Args:
+        value: The parsed JSON.
+        shape: The type that it must have.
+        source: The file that the error names.
+        at: Where in the file the value stands, if it is not the whole.
+    """
     try:
         return shape.validate_python(value)
     except pydantic.ValidationError as error:

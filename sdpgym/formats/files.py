@@ -55,12 +55,12 @@ def decode(data: bytes, source: object, legacy: bool = False) -> str:
 
 
 def absolute(path: str | None) -> str | None:
-    """A path by which a stored policy finds its data from any folder."""
+    """The path made absolute, so that a stored policy finds its data from any folder."""
     return path and str(Path(path).expanduser().absolute())
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, and not after the work whose result is to go there."""
+    """Raise an error if the file could not be written. Call it before the work, not after."""
     target = Path(path).expanduser()
     if target.is_dir():
         raise SdpgymError(f"Cannot write {path}: it is a folder. Name a file.")

@@ -44,7 +44,7 @@ class Folder:
 
 
 def labelled(labels: Sequence[object], headings: Sequence[object], values: Array) -> Sheet:
-    """Numbers under headings and beside labels."""
+    """A table of `values`, with `headings` above its columns and `labels` beside its rows."""
     return [["", *headings], *([a, *b] for a, b in zip(labels, values.tolist(), strict=True))]
 
 

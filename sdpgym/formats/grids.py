@@ -21,14 +21,14 @@ _SAMPLE = 200
 _TIDY = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--", "\ufeff\u200b\x1a")
 
 
-class Row(NamedTuple):
-    """Cells in lower case and trimmed, without empty ones at the end."""
+class GridRow(NamedTuple):
+    """A row's number in its file, and its cells: trimmed, in lower case, none empty at the end."""
 
     number: int
     cells: list[str]
 
 
-def read_grid(path: Path) -> tuple[list[Row], str]:
+def read_grid(path: Path) -> tuple[list[GridRow], str]:
     """The rows that are not empty, and the separator, which for a workbook is none."""
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -55,7 +55,7 @@ def read_grid(path: Path) -> tuple[list[Row], str]:
     return rows, separator
 
 
-def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
+def _split(path: Path, text: str, separator: str) -> Iterator[GridRow]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     try:
         yield from _tidied((reader.line_num, cells) for cells in reader)
@@ -63,17 +63,17 @@ def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
         raise SdpgymError(f"{path}, row {reader.line_num}: {error}.") from None
 
 
-def _tidied(rows: Iterable[tuple[int, Iterable[str]]]) -> Iterator[Row]:
+def _tidied(rows: Iterable[tuple[int, Iterable[str]]]) -> Iterator[GridRow]:
     for number, raw in rows:
         cells = [cell.translate(_TIDY).strip().lower() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         remark = len(cells) == 1 and cells[0].startswith(("# ", "sep="))
         if cells and not remark:
-            yield Row(number, cells)
+            yield GridRow(number, cells)
 
 
-def _workbook(path: Path, data: bytes) -> list[Row]:
+def _workbook(path: Path, data: bytes) -> list[GridRow]:
     import openpyxl
 
     try:

@@ -24,7 +24,14 @@ POLICY_BYTES = 64_000_000_000
 
 
 def within(source: object, count: float, limit: int, what: str) -> None:
-    """Refuse a count that is past its limit."""
+    """Raise a `TooLargeError` if a count is past its limit.
+
+    Args:
+        source: The file that the error names.
+        count: How many there are.
+        limit: How many there may be.
+        what: What is counted, such as "cells".
+    """
     if count > limit:
         raise TooLargeError(
             f"{source} is too large: it has more than the limit of {limit:,} {what}."
@@ -33,7 +40,7 @@ def within(source: object, count: float, limit: int, what: str) -> None:
 
 @contextmanager
 def within_memory(source: object) -> Iterator[None]:
-    """Tell a lack of memory as a refusal of the file."""
+    """Turn a `MemoryError` in the block into a `TooLargeError` that names the file `source`."""
     try:
         yield
     except MemoryError:

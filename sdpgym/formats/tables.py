@@ -12,7 +12,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError
 from sdpgym.formats import limits
 from sdpgym.formats.files import PathLike
-from sdpgym.formats.grids import NUMBER, Row, read_grid
+from sdpgym.formats.grids import NUMBER, GridRow, read_grid
 from sdpgym.formats.limits import within_memory
 from sdpgym.model.columns import Array
 
@@ -40,7 +40,7 @@ class Table:
 
     path: Path
     headings: list[str]
-    rows: list[Row]
+    rows: list[GridRow]
     """Each as wide as the header."""
     separator: str
 
@@ -188,23 +188,23 @@ def read_table(path: PathLike) -> Table:
         padded = [row.cells + [""] * (width - len(row.cells)) for row in rows]
         kept = [index for index in range(width) if any(cells[index] for cells in padded)]
         rows = [
-            Row(row.number, [cells[index] for index in kept])
+            GridRow(row.number, [cells[index] for index in kept])
             for row, cells in zip(rows, padded, strict=True)
         ]
         return Table(Path(path), rows[0].cells, rows[1:], separator)
 
 
-def _from_the_header(rows: list[Row]) -> list[Row]:
+def _from_the_header(rows: list[GridRow]) -> list[GridRow]:
     """The rows without any title. A lone column that lacks a header gets an empty one."""
     margin = min((next(k for k, cell in enumerate(row.cells) if cell) for row in rows), default=0)
-    rows = [Row(row.number, row.cells[margin:]) for row in rows]
+    rows = [GridRow(row.number, row.cells[margin:]) for row in rows]
     width = max((len(row.cells) for row in rows), default=0)
     if width == 1:
         first = next(
             (k for k, row in enumerate(rows) if _is_figure(row.cells[0]) or row.cells[0] in _GAPS),
             len(rows),
         )
-        return rows[first - 1 :] if first else [Row(0, [""]), *rows]
+        return rows[first - 1 :] if first else [GridRow(0, [""]), *rows]
     first = next((k for k, row in enumerate(rows) if len(row.cells) >= min(width, 3)), 0)
     # A narrow table's header looks like a title if its labels come last, under no heading.
     if first and len(rows[first - 1].cells) == width - 1 and NUMBER.fullmatch(rows[first].cells[0]):

@@ -12,7 +12,12 @@ NEGLIGIBLE_WEIGHT = 1e-6
 
 @dataclass(frozen=True)
 class Finite:
-    """The total over `periods`, after which the episode is terminated."""
+    """The total over `periods`, after which the episode is terminated.
+
+    Args:
+        periods: How many decisions an episode has.
+        discount: What a unit of cost is worth one period earlier, above 0 and at most 1.
+    """
 
     periods: int
     discount: float = 1.0
@@ -27,7 +32,11 @@ class Finite:
         return self.periods
 
     def weight(self, period: int) -> float:
-        """What a unit of cost in `period` adds to the episode's score."""
+        """What a unit of cost in `period` adds to the episode's score.
+
+        Args:
+            period: The step of the episode, counted from 0.
+        """
         return self.discount**period
 
 
@@ -35,7 +44,10 @@ class Finite:
 class Discounted:
     """The discounted total over an endless horizon.
 
-    Episodes are truncated after `cutoff` periods: by default, once the weight is under 1e-6.
+    Args:
+        discount: What a unit of cost is worth one period earlier, above 0 and below 1.
+        cutoff: After how many periods an episode is truncated. By default, once the weight is under
+            1e-6.
     """
 
     discount: float
@@ -53,7 +65,11 @@ class Discounted:
         return self.cutoff or math.ceil(math.log(NEGLIGIBLE_WEIGHT, self.discount))
 
     def weight(self, period: int) -> float:
-        """What a unit of cost in `period` adds to the episode's score."""
+        """What a unit of cost in `period` adds to the episode's score.
+
+        Args:
+            period: The step of the episode, counted from 0.
+        """
         return self.discount**period
 
 
@@ -61,8 +77,10 @@ class Discounted:
 class Average:
     """The long-run mean a period.
 
-    Episodes are truncated after `cutoff` periods. The first `warmup` are played but not scored,
-    so that the starting state does not bias the mean.
+    Args:
+        cutoff: After how many periods an episode is truncated.
+        warmup: How many periods are played but not scored, so that the starting state does not bias
+            the mean.
     """
 
     cutoff: int = 1000
@@ -84,7 +102,11 @@ class Average:
         return self.cutoff
 
     def weight(self, period: int) -> float:
-        """What a unit of cost in `period` adds to the episode's score."""
+        """What a unit of cost in `period` adds to the episode's score.
+
+        Args:
+            period: The step of the episode, counted from 0.
+        """
         return (period >= self.warmup) / (self.cutoff - self.warmup)
 
 
@@ -96,7 +118,11 @@ class UntilStopped:
     discount: ClassVar[float] = 1.0
 
     def weight(self, period: int) -> float:
-        """What a unit of cost in `period` adds to the episode's score."""
+        """What a unit of cost in `period` adds to the episode's score.
+
+        Args:
+            period: The step of the episode, counted from 0.
+        """
         return 1.0
 
 

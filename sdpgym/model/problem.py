@@ -30,7 +30,14 @@ _DESCRIPTIVE = {"name", "identity", "check", "check_states", "decode_state", "de
 
 @dataclass(frozen=True)
 class Variable:
-    """A named quantity and its range. A categorical one is a label, whose order means nothing."""
+    """A named quantity and its range.
+
+    Args:
+        name: Shown in messages, pictures and tables.
+        low: The least value.
+        high: The greatest value.
+        categorical: Whether the values are labels, whose order means nothing.
+    """
 
     name: str
     low: float
@@ -86,7 +93,11 @@ class Problem(ABC):
 
     @abstractmethod
     def start(self, noise: Columns) -> Columns:
-        """The state in which the first action is taken."""
+        """The state in which the first action is taken.
+
+        Args:
+            noise: A column for each of `draws` uniform numbers in (0, 1).
+        """
 
     @abstractmethod
     def step(
@@ -94,19 +105,42 @@ class Problem(ABC):
     ) -> Step:
         """Play one period. An action that is not feasible is repaired first.
 
-        A caller that already has the state's `options` may pass them, to save their cost.
+        It returns the next state, the named parts of the cost or profit, whether the action was
+        repaired, and whether the episode has ended.
+
+        Args:
+            period: The period, from 0. It is always 0 under an endless horizon.
+            state: The state, as a column for each variable.
+            action: A column for each part of a discrete action, or one array for a continuous one.
+            noise: A column for each of `draws` uniform numbers in (0, 1).
+            options: The state's `options`, if the caller has them already, to save their cost.
         """
 
     @abstractmethod
     def observe(self, period: int, state: Columns) -> Array:
-        """What an agent sees: a new float32 array, with the features along its last axis."""
+        """What an agent sees: a new float32 array, with the features along its last axis.
+
+        Args:
+            period: The period, from 0. It is always 0 under an endless horizon.
+            state: The state, as a column for each variable.
+        """
 
     def recall(self, observations: Array, memory: Array | None) -> Array:
-        """For a planner: all that matters of a history, from the last such and new observations."""
+        """Sum up a history as one observation of the full state, on which a planner can act.
+
+        Args:
+            observations: The latest observation of each episode, in rows.
+            memory: What this returned a step earlier, or None at the start.
+        """
         return observations
 
     def options(self, period: int, state: Columns) -> Allowed:
-        """The values allowed for each part of a discrete action. Empty if all are."""
+        """The values allowed for each part of a discrete action. Empty if all are.
+
+        Args:
+            period: The period, from 0. It is always 0 under an endless horizon.
+            state: The state, as a column for each variable.
+        """
         return ()
 
     @cached_property
@@ -152,17 +186,26 @@ class Problem(ABC):
         return {k: v for k, v in self.arguments.items() if k not in usual or v != usual[k]}
 
     def check(self) -> None:
-        """Name what a subclass has left out or misstated. Envs and agents call this first."""
+        """Raise an error that names what a subclass has left out or misstated, if anything."""
         check(f"{self.name}.sense", self.sense, Sense)
         if not isinstance(getattr(self, "criterion", None), Criterion):
             raise SdpgymError(f"{self.name}.criterion must be a Finite, Discounted or Average.")
         check_variables(self, "actions")
 
     def check_states(self, period: int, states: Columns) -> None:  # noqa: B027  # optional
-        """Name what is wrong with a batch of states in which the problem has arrived."""
+        """Raise an error that names what is wrong with states that play has reached, if anything.
+
+        Args:
+            period: The period, from 0. It is always 0 under an endless horizon.
+            states: A batch of states, as an array for each variable.
+        """
 
     def undeclared(self, parts: Parts) -> SdpgymError:
-        """The error for a step that reports a part which `parts` lacks."""
+        """The error for a step that reports a part which the attribute `parts` lacks.
+
+        Args:
+            parts: The named costs that the step reported.
+        """
         return SdpgymError(
             f"{self.name} reports {sorted(parts.keys() - set(self.parts))}, but its parts are "
             f"{self.parts}. List every name in the attribute parts."

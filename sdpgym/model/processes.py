@@ -45,7 +45,9 @@ def _root(covariance: Array) -> Array:
 class Sampled:
     """Noise that is independent from stage to stage.
 
-    `transform` maps uniform numbers of shape (n, draws) to n values, each a number or an array.
+    Args:
+        transform: Maps uniform numbers of shape (n, draws) to n values, each a number or an array.
+        draws: How many uniform numbers one value takes.
     """
 
     def __init__(self, transform: Callable[[Array], Any], draws: int = 1) -> None:
@@ -58,7 +60,11 @@ class Sampled:
 
     @classmethod
     def of(cls, law: Any) -> "Sampled":
-        """A continuous scipy distribution. Array parameters give independent entries."""
+        """Noise from a continuous scipy distribution.
+
+        Args:
+            law: The distribution. Array parameters give independent entries.
+        """
         return cls(_Quantiles(law), int(np.size(law.median())))
 
     def __call__(self, uniforms: Array) -> Array:
@@ -112,7 +118,13 @@ class MarkovProcess:
         self.step(1, np.tile(self.initial, (3, 1)), np.full((3, self.draws), 0.5))
 
     def step(self, stage: int, states: Array, uniforms: Array) -> Array:
-        """The states at a stage, from those at the one before."""
+        """The states at a stage, from those at the one before.
+
+        Args:
+            stage: The stage to move to, from 1.
+            states: The states at the stage before, with shape (n, entries).
+            uniforms: Numbers in (0, 1), with shape (n, draws).
+        """
         return _checked(
             f"The sampler's result at stage {stage}",
             self._step(stage, states.copy(), uniforms),
@@ -120,7 +132,13 @@ class MarkovProcess:
         )
 
     def paths(self, stages: int, count: int, seed: int = 0) -> Array:
-        """A sample with shape (count, stages, entries)."""
+        """A sample with shape (count, stages, entries).
+
+        Args:
+            stages: The length of each path, which begins with the initial state.
+            count: How many paths to draw.
+            seed: Seeds the draws.
+        """
         stages, count = check("stages and count", [stages, count], list[PositiveCount])
         rng, states = np.random.default_rng(seed), [np.tile(self.initial, (count, 1))]
         for stage in range(1, stages):
@@ -128,7 +146,11 @@ class MarkovProcess:
         return np.stack(states, axis=1)
 
     def at_least(self, floor: float) -> "MarkovProcess":
-        """The process as seen through a floor, such as 0 for a demand. Its memory is uncut."""
+        """The process with values below a floor raised to it. Its own dynamics are not cut.
+
+        Args:
+            floor: The least value that a stage program sees, such as 0 for a demand.
+        """
         return _Floored(self, check("floor", floor, Real))
 
     def _fingerprint_facts(self) -> list[Any]:
@@ -157,7 +179,14 @@ class _Floored(MarkovProcess):
 
 
 class AffineProcess(MarkovProcess):
-    """A process whose next state is A x + b for a random A and b, so that it can be a state."""
+    """A process whose next state is A x + b for a random A and b, so that it can be a state.
+
+    Args:
+        initial: Its state at stage 0.
+        affine: `affine(stage, uniforms)` gives A and b, which broadcast to (n, k, k) and (n, k).
+        draws: How many uniform numbers a step takes.
+        size: How many leading entries the stage program sees.
+    """
 
     def __init__(
         self,
@@ -167,7 +196,6 @@ class AffineProcess(MarkovProcess):
         size: int | None = None,
     ) -> None:
         self.affine = affine
-        """`affine(stage, uniforms)` gives A and b, which broadcast to (n, k, k) and (n, k)."""
         super().__init__(initial, self._move, draws, size)
 
     def _move(self, stage: int, states: Array, uniforms: Array) -> Array:
@@ -187,7 +215,16 @@ def _series(**figures: Any) -> list[Array]:
 
 
 class AR(AffineProcess):
-    """x = constant + phi * x_before + e, with e normal(0, sigma)."""
+    """x = constant + phi * x_before + e, with e normal(0, sigma).
+
+    Each figure is one number, or a list with one for each of several independent series.
+
+    Args:
+        initial: The value at stage 0.
+        constant: Added at each step.
+        phi: The weight of the value before.
+        sigma: The standard deviation of the shock e.
+    """
 
     def __init__(self, initial: Any, *, constant: Any = 0, phi: Any, sigma: Any = 1) -> None:
         start, self._constant, self._phi, self._sigma = _series(
@@ -200,7 +237,17 @@ class AR(AffineProcess):
 
 
 class ARMA(AffineProcess):
-    """x = constant + phi * x_before + e + theta * e_before. The memory is e, at first 0."""
+    """x = constant + phi * x_before + e + theta * e_before. The memory is e, at first 0.
+
+    Each figure is one number, or a list with one for each of several independent series.
+
+    Args:
+        initial: The value at stage 0.
+        constant: Added at each step.
+        phi: The weight of the value before.
+        theta: The weight of the shock before.
+        sigma: The standard deviation of the normal shock e.
+    """
 
     def __init__(
         self, initial: Any, *, constant: Any = 0, phi: Any, theta: Any, sigma: Any = 1
@@ -219,7 +266,15 @@ class ARMA(AffineProcess):
 
 
 class GeometricBrownian(AffineProcess):
-    """dx = drift * x dt + volatility * x dW, seen once a unit of time."""
+    """dx = drift * x dt + volatility * x dW, seen once a unit of time.
+
+    Each figure is one number, or a list with one for each of several independent series.
+
+    Args:
+        initial: The value at stage 0.
+        drift: The logarithm of the mean growth factor over one stage.
+        volatility: The standard deviation of the logarithm of that growth factor.
+    """
 
     def __init__(self, initial: Any, *, drift: Any = 0, volatility: Any) -> None:
         start, self._drift, self._volatility = _series(
@@ -237,6 +292,12 @@ class PeriodicVAR(AffineProcess):
 
     The season m is the stage modulo the number of rows of `level` and `gamma`, and e is normal
     with the season's `covariance` across the series.
+
+    Args:
+        initial: The value of each series at stage 0.
+        level: The usual value, with shape (seasons, series).
+        gamma: How much of a relative departure from the level lasts a step, in the same shape.
+        covariance: That of e, with shape (seasons, series, series).
     """
 
     def __init__(self, initial: Any, *, level: Any, gamma: Any, covariance: Any) -> None:
@@ -251,10 +312,16 @@ class PeriodicVAR(AffineProcess):
 
     @classmethod
     def fit(cls, record: Any, initial: Any, seasons: int = 12) -> "PeriodicVAR":
-        """Fit to a record with a row for each step, from season 0 on, and a column for each series.
+        """Fit the process to a historical record.
 
-        NaN marks a gap. The level is the geometric mean, and gamma the least-squares slope, kept
-        within [0, 1] so that the process stays positive.
+        The level is the geometric mean, and gamma the least-squares slope, kept within [0, 1] so
+        that the process stays positive.
+
+        Args:
+            record: A row for each step, from season 0 on, and a column for each series. NaN marks a
+                gap.
+            initial: The value of each series at stage 0.
+            seasons: How many steps a cycle has.
         """
         seasons = check("seasons", seasons, PositiveCount)
         try:
@@ -289,6 +356,14 @@ class ARGarch(MarkovProcess):
 
     The memory is the next step's variance, omega + alpha_1 * e^2 + alpha_2 * the last one. It
     starts at its long-run mean.
+
+    Args:
+        initial: The return at stage 0.
+        mu: Added at each step.
+        phi: The weight of the return before.
+        omega: The constant in the variance.
+        alpha_1: The weight of the last squared shock in the variance.
+        alpha_2: The weight of the last variance. With `alpha_1` it sums to less than 1.
     """
 
     def __init__(

@@ -1,13 +1,13 @@
+import json
 import subprocess
 import sys
 from importlib.metadata import EntryPoint
-import sdpgym
-from sdpgym.agent import registry
-from sdpgym.cli import listing
-import json
 
 import pytest
 
+import sdpgym
+from sdpgym.agent import registry
+from sdpgym.cli import listing
 from sdpgym.problems import CATALOGUE
 
 

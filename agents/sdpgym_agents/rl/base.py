@@ -64,7 +64,7 @@ class Learner(Agent):
             gamma = _AVERAGE_COST_GAMMA if isinstance(criterion, Average) else criterion.discount
         self._rate, self._round_steps = settings["learning_rate"], round_steps
         self._seeds, self._threads = episode_seeds("training", self.seed, n_envs), threads
-        self._settings = settings | {"gamma": gamma, "policy": self._policy}
+        self._settings: dict[str, Any] = settings | {"gamma": gamma, "policy": self._policy}
         self._open_session()
         if isinstance(self.problem, PolicyGraph) and not self.problem.has_integers:
             with suppress(SdpgymError):  # compiles the LP kernel, which no deadline can interrupt
