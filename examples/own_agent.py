@@ -30,7 +30,7 @@ class BestConstant(sdpgym.Agent):
     def _learn(self, run):
         envs = sdpgym.make_vec(self.problem, 100)
         while len(self.rewards) < envs.single_action_space.n:
-            envs.reset(seed=2**40 + 100 * self.seed)  # far from the test episodes
+            envs.reset(seed=2**40 + 100 * self.seed)  # far from the -v1 suites' episodes
             actions = np.full(100, len(self.rewards))
             self.rewards.append(
                 np.mean([envs.step(actions)[1] for _ in range(self.problem.horizon)])
