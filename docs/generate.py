@@ -9,7 +9,7 @@ import sdpgym
 import sdpgym_agents
 from sdpgym.checking import defaults
 from sdpgym.problems import CATALOGUE, problem_class
-from sdpgym_agents import risk, scenarios
+from sdpgym_agents import plugins, risk, scenarios
 
 FAMILIES = {
     "inventory": ("Inventory", "SmallInventory|LotSizing|LostSales|.*Newsvendor|Assembly"),
@@ -85,7 +85,7 @@ def api() -> str:
         "methods and fields that this manual uses. Any others are the package's own. `help()` on",
         f"a name has the details.\n{ORIGIN}",
     ]
-    for module in sdpgym, sdpgym.model, sdpgym.processes, sdpgym_agents, risk, scenarios:
+    for module in sdpgym, sdpgym.model, sdpgym.processes, sdpgym_agents, plugins, risk, scenarios:
         lines.append(f"\n## {module.__name__}\n")
         lines += [entry(name, getattr(module, name)) for name in sorted(module.__all__)]
     return "\n".join(lines) + "\n"

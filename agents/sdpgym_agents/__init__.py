@@ -25,9 +25,9 @@ from sdpgym_agents.lookahead.extensive import Extensive
 from sdpgym_agents.lookahead.foresight import PerfectInformation
 from sdpgym_agents.lookahead.rolling import RollingHorizon
 from sdpgym_agents.rl.learners import DQN, PPO, SAC, MaskablePPO, RecurrentPPO
+from sdpgym_agents.scenarios.sample_average import statistical_bound
 from sdpgym_agents.sddp.agent import SDDP
 from sdpgym_agents.sddp.nonconvex import PolicyGraphSDDP
-from sdpgym_agents.sddp.sampling_bound import statistical_bound
 
 __all__ = [
     "DP",

@@ -7,19 +7,19 @@ import numpy as np
 
 from sdpgym.envs import streams
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import NodeStates, by_node
 from sdpgym.model.graph.nodes import Transitions
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates, by_node
 from sdpgym.model.graph.view import GraphView
 from sdpgym.model.problem import Problem
 from sdpgym.model.processes import open_uniforms
 
 Noise: TypeAlias = Callable[[int, Array, int], Array]
-"""For a position, some paths' numbers and a count: uniform numbers of shape (count, paths)."""
+"""For a step, some paths' numbers and a count: uniform numbers of shape (count, paths)."""
 
 
 class Decisions(NamedTuple):
-    """What the policy does in a batch of situations at one node."""
+    """What the policy does for a batch of node states, all at one node."""
 
     options: Array
     outputs: Array
@@ -63,14 +63,20 @@ def not_convex(problem: Problem) -> str | None:
     if reason := not_a_graph(problem):
         return reason
     graph = graph_of(problem)
-    if graph.controls.options or len(graph.models) > 1:
+    if graph.option_names or len(graph.models) > 1:
         return "it takes no options and no candidate models; use policy-graph"
     return None
 
 
-def kin_of(transitions: Transitions) -> bytes:
+def children_key(transitions: Transitions) -> bytes:
     """A key that is the same for nodes with the same children, which share each solve of those."""
     return np.sort(transitions.children).tobytes()
+
+
+def edges_of(transitions: Transitions) -> dict[int, float]:
+    """The probability of each child, where there are no options and no candidate models."""
+    children, probabilities = transitions.children, transitions.probabilities[0, 0]
+    return dict(zip(children.tolist(), probabilities.tolist(), strict=True))
 
 
 def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:
@@ -82,7 +88,7 @@ def act_by_node(problem: Problem, observations: Array, decide: Decide) -> Array:
             choices[rows] = decide(number, here.some(rows)).options
         return choices
     graph = graph_of(problem)
-    here, controls = graph.read(observations), graph.controls
+    here, controls = graph.read(observations), graph.action_codec
     actions = np.zeros((len(observations), len(graph.actions)), np.float32)
     for number, rows in by_node(here.nodes):
         options, outputs, _ = decide(number, here.some(rows))
@@ -99,15 +105,20 @@ def episode_noise(seeds: Array) -> Noise:
     return lambda position, paths, count: streams.batch_uniforms(keys[paths], position, count)
 
 
+def stratified(step: int, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """The sampling scheme that spreads each step's paths evenly over its outcomes."""
+    strata = rng.random(shape).argsort(axis=1)
+    return np.asarray((strata + open_uniforms(rng, shape)) / shape[1])
+
+
+def sampled_noise(scheme: Callable[..., Array], rng: np.random.Generator) -> Noise:
+    """The noise that a sampling scheme draws."""
+    return lambda step, paths, count: scheme(step, (count, len(paths)), rng)
+
+
 def stratified_noise(rng: np.random.Generator) -> Noise:
-    """Noise that spreads each step's paths evenly over its outcomes."""
-
-    def draw(position: int, paths: Array, count: int) -> Array:
-        shape = count, len(paths)
-        strata = rng.random(shape).argsort(axis=1)
-        return np.asarray((strata + open_uniforms(rng, shape)) / len(paths))
-
-    return draw
+    """The noise of stratified sampling."""
+    return sampled_noise(stratified, rng)
 
 
 def walk(
@@ -120,7 +131,7 @@ def walk(
 ) -> Iterator[Visit]:
     """The visits of `count` paths. Unless they `may_stop`, only a last node ends one."""
     paths, step = np.arange(count), 0
-    here = graph.chances.begin(noise(0, paths, graph.draws))
+    here = graph.sampler.start(noise(0, paths, graph.draws))
     while step < steps:
         uniforms, moved, onward = noise(step + 1, paths, graph.draws), [], []
         for number, rows in by_node(here.nodes):
@@ -129,7 +140,7 @@ def walk(
             yield visit
             moved.append(visit.paths)
             onward.append(
-                graph.chances.advance(
+                graph.sampler.advance(
                     graph.nodes[number].transitions,
                     visit.decisions.options,
                     some,

@@ -33,7 +33,11 @@ class Mean:
 
 @dataclass(frozen=True, kw_only=True)
 class AVaR:
-    """The mean of the worst `tail` of the outcomes, also called CVaR. A tail of 1 is the mean."""
+    """The mean of the worst `tail` of the outcomes, also called CVaR. A tail of 1 is the mean.
+
+    Args:
+        tail: The probability of the outcomes that count.
+    """
 
     tail: float
 
@@ -46,7 +50,12 @@ class AVaR:
 
 @dataclass(frozen=True, kw_only=True)
 class MeanAVaR:
-    """`avar_weight` times the AVaR, plus the rest times the mean."""
+    """`avar_weight` times the AVaR, plus the rest times the mean.
+
+    Args:
+        tail: The probability of the outcomes that count in the AVaR.
+        avar_weight: The weight of the AVaR, which is MSPPy's lambda, and 1 less SDDP.jl's.
+    """
 
     tail: float
     avar_weight: float
@@ -71,7 +80,11 @@ class WorstCase:
 
 @dataclass(frozen=True, kw_only=True)
 class Entropic:
-    """log E[exp(aversion * cost)] / aversion. The aversion is per unit of cost."""
+    """log E[exp(aversion * cost)] / aversion.
+
+    Args:
+        aversion: The aversion to risk, per unit of cost.
+    """
 
     aversion: float
 
@@ -85,7 +98,12 @@ class Entropic:
             )
 
     def penalty(self, probabilities: Array, weights: Array) -> Array:
-        """What a convex measure that is not coherent takes off the reweighted mean."""
+        """What a convex measure that is not coherent takes off the reweighted mean.
+
+        Args:
+            probabilities: A row for each distribution.
+            weights: What the measure made of them.
+        """
         return np.asarray(special.rel_entr(weights, probabilities).sum(axis=-1) / self.aversion)
 
 

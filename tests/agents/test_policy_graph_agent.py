@@ -8,8 +8,9 @@ import sdpgym
 from graph_support import RandomGraph
 from sdpgym import ByModel, Graph, PolicyGraph
 from sdpgym.lp.program import Cases
+from sdpgym.lp.workers import ALONE
 from sdpgym_agents import DP, SDDP, Extensive, PolicyGraphSDDP, load
-from sdpgym_agents.sddp.workers import ALONE
+from sdpgym_agents.sddp.subproblems import ChildSolver, SubproblemBatch
 from support import refused, within_error
 
 RELAXATIONS = ["lagrangian", "adaptive"]
@@ -205,13 +206,14 @@ def test_the_three_cuts_are_ordered_in_strength_and_valid():
     for seed in range(6):
         model = RandomGraph(seed, integer=True)
         problem = model.problem()
-        agent, leaf = PolicyGraphSDDP(problem), problem.number((2, 0))
+        model, leaf = PolicyGraphSDDP(problem)._model, problem.number((2, 0))
         states = np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
         cases = Cases.zipped(states, np.tile(problem.nodes[leaf].outcomes[0], (4, 1)))
-        true = agent._model.exact(problem.nodes[leaf]).solve(cases).values
+        true = model.policy.solver(leaf).solve(cases).values
         heights = []
         for turn in range(3):
-            values, slopes = agent._valuation(turn)(leaf, lambda _, cases=cases: cases, ALONE)
+            solver = ChildSolver(model.training, ALONE, model.plugins.duality, turn)
+            values, slopes, _ = solver.duality(SubproblemBatch(leaf, lambda _, c=cases: c, solver))
             elsewhere = values[:, None] + np.vecdot(slopes[:, None], states - states[:, None])
             assert (elsewhere <= true + 1e-6).all()
             heights.append(values)

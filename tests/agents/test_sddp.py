@@ -7,11 +7,7 @@ from graph_support import RandomGraph, reservoir
 from sdpgym import Graph, PolicyGraph
 from sdpgym.lp.kernel import Kernel
 from sdpgym_agents import DP, SDDP, Extensive, Myopic, PerfectInformation, load
-from sdpgym_agents.sddp.aversion import Aversion
-from sdpgym_agents.sddp.duality import benders
-from sdpgym_agents.sddp.floors import derive_floors
-from sdpgym_agents.sddp.training import Trainer, Trial
-from sdpgym_agents.sddp.workers import ALONE
+from sdpgym_agents.plugins import TrialPoints
 from support import refused, rollout, within_error
 
 OPTIMUM = 25_000 / 3
@@ -31,7 +27,7 @@ def test_random_graphs_reach_the_extensive_form_with_valid_cuts(seed):
         optimum, abs=1e-6
     )
     for node in (0, 1), (1, 0):
-        cuts = agent._model.pools[problem.number(node)][0].cuts()
+        cuts = agent._policy.pools[problem.number(node)][0].cuts()
         for state in np.random.default_rng(seed).uniform(0, 4, (3, 2)):
             point = np.r_[state * model.units[:2], 1]
             model_value = max(cuts.highest(point[:2]) @ point, cuts.floor)
@@ -85,7 +81,8 @@ def test_the_env_pays_what_the_simulation_says():
         data["cost"] = data["cost"] + rng.normal(size=5) / 10
     problem = model.problem()
     agent, env = SDDP(problem).learn(), sdpgym.make(problem)
-    paid = [rollout(env, lambda seen: agent.predict(seen)[0], seed) for seed in range(60)]
+    seeds = sdpgym.evaluate(problem, agent, 60).seeds.tolist()
+    paid = [rollout(env, lambda seen: agent.predict(seen)[0], seed) for seed in seeds]
     assert paid == pytest.approx(agent.simulate(60).scores, abs=1e-4)
     score = sdpgym.evaluate(problem, agent, 3000)
     assert within_error(score.scores, agent.result.value)
@@ -133,29 +130,24 @@ def test_ctrl_c_keeps_the_policy_and_a_stored_one_resumes_exactly(tmp_path):
 def test_stopping(options, limits, reason):
     agent = SDDP(sdpgym.problem("Hydrothermal", stages=8, outcomes=20), **options).learn(**limits)
     assert agent.result.stopped_by == reason
+    assert (agent.result.gap is None) == (not options)
     if reason == "gap":
+        assert abs(agent.result.gap) <= 0.02
         estimate = agent.estimate(1000)
         assert estimate.mean - estimate.ci < 1.02 * estimate.bound
 
 
 def test_one_solve_of_a_child_serves_every_parent():
     problem = RandomGraph(0).problem()
-    model = SDDP(problem)._model
-    model.set_floors(derive_floors(problem, "auto"))
-    trial = Trial(problem.number((1, 0)), np.ones((1, 2)), np.ones((1, 1)))
-    Trainer(model, ALONE, Aversion(problem, "mean")).backward(
-        [trial], benders(model), lambda: False
-    )
-    assert [model.pools[problem.number((1, state))][0].cuts().counts.sum() for state in (0, 1)] == [
-        1,
-        1,
-    ]
+    once = [TrialPoints(problem.number((1, 0)), [1, 1])]
+    pools = SDDP(problem, forward_pass=lambda training: once).learn(iterations=1)._policy.pools
+    assert [len(pools[problem.number((1, state))][0].points) for state in (0, 1)] == [1, 1]
 
 
 def test_selection_keeps_fewer_cuts():
     problem = sdpgym.problem("Hydrothermal", stages=8, outcomes=10)
     some, every = (SDDP(problem, selection=on).learn(iterations=15) for on in (True, False))
-    assert some._model.pools[3][0].cuts().counts < every._model.pools[3][0].cuts().counts / 2
+    assert some._policy.pools[3][0].cuts().counts < every._policy.pools[3][0].cuts().counts / 2
 
 
 def test_injected_failures_are_survived(monkeypatch):
@@ -195,6 +187,17 @@ def test_water_values_simulation_and_plot():
     with refused("Did you mean 'volume'"):
         paths["volumes"]
     assert agent.plot().axes[0].lines[0].get_ydata()[-1] == agent.result.value
+
+
+def test_a_simulation_pads_a_variable_whose_shape_differs_between_nodes():
+    def build(stage, node):
+        stage.cost(stage.variable("bought", low=node + 1, shape=[(), 2, (2, 2)][node]))
+
+    paths = SDDP(PolicyGraph(build, Graph.linear(3))).learn(iterations=1).simulate(2)
+    nan = np.nan
+    wanted = [[[1, nan], [nan, nan]], [[2, nan], [2, nan]], [[3, 3], [3, 3]]]
+    np.testing.assert_array_equal(paths["bought"], [wanted] * 2)
+    assert paths.scores.tolist() == [17, 17]
 
 
 def growth(graph):

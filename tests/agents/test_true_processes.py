@@ -95,7 +95,7 @@ def test_sddp_on_a_discretised_model_equals_its_extensive_form():
         assert agent.result.value == pytest.approx(
             Extensive(form.graph).learn().result.value, rel=1e-7
         )
-        assert not any(solver.fallbacks for solver in agent._model._solvers.values())
+        assert not any(solver.fallbacks for solver in agent._policy._solvers.values())
 
 
 def test_a_time_series_is_shown_as_the_process_and_its_graph_as_discretised():

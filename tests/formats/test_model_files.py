@@ -126,7 +126,7 @@ def test_a_sparse_lattice_shares_its_solves_and_keeps_its_value(tmp_path):
         nodes[f"n{k}"] = {"stage": 2, "state": {"need": k / 3}, "successors": {}}
     saved(tmp_path / "s.problem.json", problem), saved(tmp_path / "s.lattice.json", nodes)
     graph = sdpgym.problem(tmp_path / "s.problem.json")
-    assert len(SDDP(graph)._training.graph.nodes[1].transitions.children) == 25
+    assert len(SDDP(graph)._model.training.graph.nodes[1].transitions.children) == 25
 
     def cost(first):  # every optimum is at a need
         def later(k, bought):

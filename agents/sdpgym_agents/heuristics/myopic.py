@@ -14,7 +14,7 @@ from sdpgym_agents.dp.recursion import recurse
 from sdpgym_agents.dp.stage import StageBuilder
 from sdpgym_agents.dp.tables import Table, TablePolicy
 from sdpgym_agents.graphs import act_by_node, not_a_graph
-from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 
 
 class Myopic(Agent):
@@ -28,7 +28,7 @@ class Myopic(Agent):
     def __init__(self, problem: Problem, *, seed: Seed = 0, memory_limit: Positive = 2) -> None:
         super().__init__(problem, seed=seed)
         if isinstance(problem, PolicyGraph):
-            model = Approximation(problem)  # without cuts, the future costs nothing
+            model = ValueFunction(problem)  # without cuts, the future costs nothing
             self._choose = partial(
                 act_by_node, problem, decide=partial(model.decide, independent=True)
             )

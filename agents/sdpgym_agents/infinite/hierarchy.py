@@ -7,10 +7,9 @@ from sdpgym.lp.program import Cases, Cuts
 from sdpgym.lp.scaling import scale
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.nodes import Node
-from sdpgym.model.graph.process import PolicyGraph
-from sdpgym_agents.infinite.survey import StageSolver, exact_stages
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym_agents.infinite.two_stage import approximate
-from sdpgym_agents.sddp.approximation import Approximation
+from sdpgym_agents.sddp.subproblems import Duals, SubproblemBatch, exact
 
 _MOST_RUNS = 50
 _SHORTEST, _LONGEST = 0.02, 0.16  # of the longest stable primal step
@@ -66,10 +65,10 @@ class TwoStage:
 
     def solve(
         self, cases: Cases, cuts: Cuts, rng: np.random.Generator, outer: int, inner: int
-    ) -> tuple[Array, Array, Array]:
-        """Solve cases whose parameters are the node's outcomes, as a `StageSolver` does."""
-        floor = np.append(np.zeros(self._size), cuts.floor)[:, None]
-        planes = np.hstack([floor, *(p[:, :n] for p, n in zip(*cuts[:2], strict=True))])
+    ) -> Duals:
+        """Solve cases whose parameters are the node's outcomes, with `outer` and `inner` steps."""
+        flat = np.append(np.zeros(self._size), cuts[2])[:, None]
+        planes = np.hstack([flat, *(p[:, :n] for p, n in zip(*cuts[:2], strict=True))])
         planes = planes * np.append(self._units[1], 1)[:, None] / self._cost_unit
         count = cases.pairs.shape[1]
         values, (slopes, outgoing) = np.zeros(count), np.zeros((2, count, self._size))
@@ -90,29 +89,32 @@ class TwoStage:
             values[index] = value + self._offsets[outcome]
             slopes[index], outgoing[index] = gradient[self._copies], x[self._links]
         unit = self._cost_unit
-        return values * unit, slopes * unit / self._units[0], outgoing * self._units[1]
+        return Duals(values * unit, slopes * unit / self._units[0], outgoing * self._units[1])
 
     def _draws(self, rng: np.random.Generator, count: int) -> Array:
         """Scenarios from 1, without replacement until all are used, which lessens the noise."""
         return 1 + np.resize(rng.permutation(self._scenarios), count)
 
 
-def sampled_stages(
-    model: Approximation, rng: np.random.Generator, outer: int, inner: int
-) -> StageSolver:
-    """2SSA for the nodes that name a second stage. Any others are solved exactly."""
-    nodes, exact = model.graph.nodes, exact_stages(model)
-    stages = {k: TwoStage(model.graph, n) for k, n in enumerate(nodes) if n.template.recourse.size}
+class SampledRecourse:
+    """The duality handler of `hddp`: 2SSA at the nodes that name a second stage, else exact."""
 
-    def solve(number: int, cases: Cases) -> tuple[Array, Array, Array]:
-        if number not in stages:
-            return exact(number, cases)
-        return stages[number].solve(cases, model.pools[number][0].cuts(), rng, outer, inner)
+    def __init__(self, graph: PolicyGraph, outer: int, inner: int) -> None:
+        nodes, self._steps = enumerate(graph.nodes), (outer, inner)
+        self._stages = {
+            k: TwoStage(graph, node) for k, node in nodes if node.template.recourse.size
+        }
 
-    return solve
+    def __call__(self, batch: SubproblemBatch) -> Duals:
+        value_function, workers, _, _, rng = batch.context
+        if batch.node not in self._stages or rng is None:
+            return exact(batch)
+        workers.check_time()
+        cuts = value_function.pools[batch.node][0].cuts()
+        return self._stages[batch.node].solve(batch.cases(0), cuts, rng, *self._steps)
 
 
-def warm_up(graph: PolicyGraph) -> None:
+def compile_2ssa(graph: PolicyGraph) -> None:
     """Compile ahead of training, and refuse a recourse that cannot be taken apart."""
     for node in graph.nodes:
         if node.template.recourse.size:

@@ -6,9 +6,9 @@ import numpy as np
 
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.nodes import Transitions
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import graph_of, not_a_graph, not_convex
+from sdpgym_agents.graphs import edges_of, graph_of, not_a_graph, not_convex
 
 
 def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
@@ -22,23 +22,14 @@ def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
         return "it takes no integers; use policy-graph"
     if graph.horizon:
         return "it needs an endless horizon with a discount below 1, and this one ends; use sddp"
-    all_transitions = [node.transitions for node in graph.nodes]
-    ring = all(len(transitions.children) == 1 for transitions in all_transitions)
-    if not (
-        all(_edges(transitions) == _edges(all_transitions[0]) for transitions in all_transitions)
-        or (ring and periodic)
-    ):
+    edges = [edges_of(node.transitions) for node in graph.nodes]
+    ring = all(len(own) == 1 for own in edges)
+    if not (all(own == edges[0] for own in edges) or (ring and periodic)):
         instead = "ce-inf-sddp" if ring else "sddp"
         return f"the graph is not stationary, as its nodes differ in their children; use {instead}"
     for state in np.flatnonzero(np.isinf(graph.state_bounds).any(axis=0)):
         return f"the state {graph.states.names[state]!r} is unbounded; bound it, or use sddp"
     return None
-
-
-def _edges(transitions: Transitions) -> dict[int, float]:
-    return dict(
-        zip(transitions.children.tolist(), transitions.probabilities[0, 0].tolist(), strict=True)
-    )
 
 
 def mean_discount(graph: PolicyGraph) -> float:
@@ -53,19 +44,10 @@ def mean_discount(graph: PolicyGraph) -> float:
 
 def unrolled(graph: PolicyGraph, stages: int) -> PolicyGraph:
     """The graph's own nodes as the first stage, and a copy of their children for each later one."""
-    transitions, count = graph.nodes[0].transitions, len(graph.nodes)
-    size = len(transitions.children)
-    all_transitions = [
-        Transitions(count + size * t + np.arange(size), transitions.probabilities)
-        for t in range(stages - 1)
-    ]
-    all_transitions.append(
-        Transitions(transitions.children[:0], transitions.probabilities[..., :0])
-    )
-    nodes = [replace(node, transitions=all_transitions[0]) for node in graph.nodes]
-    nodes += [
-        replace(graph.nodes[c], transitions=later)
-        for later in all_transitions[1:]
-        for c in transitions.children
-    ]
+    first, count = graph.nodes[0].transitions, len(graph.nodes)
+    children, edges, size = first.children, first.probabilities, len(first.children)
+    every = [Transitions(count + size * t + np.arange(size), edges) for t in range(stages - 1)]
+    every.append(Transitions(children[:0], edges[..., :0]))
+    nodes = [replace(node, transitions=every[0]) for node in graph.nodes]
+    nodes += [replace(graph.nodes[c], transitions=later) for later in every[1:] for c in children]
     return graph.with_nodes(nodes)

@@ -2,22 +2,22 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from sdpgym.checking import PositiveCount, Seed, checked
+from sdpgym.checking import PositiveCount, Seed, check, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import NodeStates, by_node
 from sdpgym.model.graph.nodes import Node, Transitions
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates, by_node
 from sdpgym.model.processes import AffineProcess
 from sdpgym_agents.scenarios import series
-from sdpgym_agents.scenarios.lattice import Lattice, Quantiser, check_entry
+from sdpgym_agents.scenarios.lattice import Lattice, LatticeBuilder, Quantiser, check_entry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +29,8 @@ class Discretisation:
     """How a graph's continuous noise and its process are made finite. `graph` is the result.
 
     Args:
+        problem: A policy graph with continuous noise or a Markov process.
+        seed: The seed of all samples.
         samples: The joint draws of each node's continuous noise.
         sampling: "random", "latin" for a Latin hypercube, or "sobol".
         method: For a process: "time-series" makes it part of the state, and "lattice" a Markov
@@ -54,11 +56,11 @@ class Discretisation:
         paths: PositiveCount | None = None,
         quantiser: Quantiser | None = None,
     ) -> None:
-        if not isinstance(problem, PolicyGraph) or problem.chances.finite:
+        if not isinstance(problem, PolicyGraph) or problem.has_finite_noise:
             raise SdpgymError(
                 "Only a policy graph with continuous noise or a process is discretised."
             )
-        self.problem, self._followed = problem, problem.chances.followed
+        self.problem, self._followed = problem, problem.noise_process
         given = {"nodes": nodes, "paths": paths, "quantiser": quantiser}
         self._shape: dict[str, Any] = {k: value for k, value in given.items() if value is not None}
         if self._shape and method == "time-series":
@@ -75,11 +77,22 @@ class Discretisation:
     @cached_property
     def lattice(self) -> Lattice | None:
         """The lattice, under that method."""
-        if self.method != "lattice" or self._followed is None:
-            return None
-        return Lattice.of(
-            self._followed.process, len(self.problem.nodes), seed=self._seed, **self._shape
-        )
+        return self._builder.finish() if self.method == "lattice" else None
+
+    @cached_property
+    def _builder(self) -> LatticeBuilder:
+        assert self._followed is not None
+        stages = len(self.problem.nodes)
+        return LatticeBuilder(self._followed.process, stages, seed=self._seed, **self._shape)
+
+    def build(self, check_time: Callable[[], None]) -> None:
+        """Build the lattice now, if there is one to build. Another call takes up what was done.
+
+        Args:
+            check_time: Called between its stages, and may raise to end the work.
+        """
+        if self.method == "lattice" and "lattice" not in vars(self):
+            self.lattice = self._builder.finish(check_time)
 
     @cached_property
     def _uniforms(self) -> list[Array]:
@@ -169,9 +182,13 @@ class Discretisation:
         return true.with_nodes(nodes, (states, initial), randoms)
 
     def locate(self, number: int, here: NodeStates) -> Iterator[tuple[int, Any, NodeStates]]:
-        """For true situations at a node: each node of `graph` to ask, its rows, and what to ask.
+        """For true node states at a node: each node of `graph` to ask, its rows, and what to ask.
 
         The true random values are kept. Only the cuts come from the nearest node of a lattice.
+
+        Args:
+            number: The node's position in the true graph.
+            here: A batch of episodes at that node.
         """
         if self.lattice and self._followed:
             places = self.lattice.locate(number, here.randoms[:, self._followed.slots])
@@ -187,7 +204,11 @@ class Discretisation:
         yield number, slice(None), here._replace(states=states, randoms=randoms)
 
     def plot(self, entry: int = 0) -> "Figure":
-        """One entry of the process, or without one of the random values, at each node."""
+        """One entry of the process, or without one of the random values, at each node.
+
+        Args:
+            entry: Its position among those of the process or the random values.
+        """
         from matplotlib.figure import Figure
 
         if self.lattice:
@@ -218,7 +239,11 @@ class Discretisation:
         return arrays
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
-        """The inverse of `export`."""
+        """Take up the samples of a stored policy.
+
+        Args:
+            arrays: What `export` gave.
+        """
         stages = range(len(self.problem.nodes))
         self._uniforms = [arrays[f"uniforms_{number}"] for number in stages]
         if self.method == "lattice" and self._followed:
@@ -230,6 +255,19 @@ class Discretisation:
                 c.reshape(len(v), width).astype(float) for c, v in zip(centres, values, strict=True)
             ]
             self.lattice = Lattice(values, centres, moves, arrays["lattice_distances"])
+
+
+def discretise(true: PolicyGraph, given: Any, seed: int) -> Discretisation | None:
+    """What an agent's option `discretisation` stands for. None for a graph that needs none."""
+    if given is None and true.has_finite_noise:
+        return None
+    if not isinstance(given, Discretisation):
+        return Discretisation(
+            true, **{"seed": seed} | check("discretisation", given or {}, dict[str, Any])
+        )
+    if given.problem is not true and given.problem.fingerprint != true.fingerprint:
+        raise SdpgymError("The discretisation was made for another problem.")
+    return given
 
 
 def _sampled(node: Node, uniforms: Array) -> Node:

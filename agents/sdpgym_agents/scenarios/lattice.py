@@ -1,5 +1,6 @@
 """A Markov chain that stands for a process."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Quantiser: TypeAlias = Literal["k-means", "competitive", "robust", "voronoi"]
-_FRESH_PATHS = 2000
+_NODES, _PATHS, _FRESH_PATHS = 10, 20_000, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,41 +36,24 @@ class Lattice:
         cls,
         process: MarkovProcess,
         stages: int,
-        nodes: int = 10,
-        paths: int = 20_000,
+        nodes: int = _NODES,
+        paths: int = _PATHS,
         quantiser: Quantiser = "k-means",
         seed: int = 0,
     ) -> "Lattice":
         """Quantise sampled paths stage by stage, and count their moves between the cells.
 
         A cell that no path visits is dropped, so a stage may have fewer than `nodes`.
-        """
-        from sdpgym_agents.scenarios.quantisers import nearest  # loads numba
 
-        nodes, paths = check("nodes", nodes, PositiveCount), check("paths", paths, PositiveCount)
-        quantiser = check("quantiser", quantiser, Quantiser)
-        rng = np.random.default_rng([check("seed", seed, Seed), 1])
-        states = np.tile(process.initial, (paths + _FRESH_PATHS, 1))
-        values, centres, transitions, distances = (
-            [states[:1]],
-            [states[:1]],
-            [np.ones((1, 1))],
-            [0.0],
-        )
-        cells = np.zeros(paths, int)
-        for stage in range(1, check("stages", stages, PositiveCount)):
-            states = process.step(stage, states, open_uniforms(rng, (len(states), process.draws)))
-            sample, fresh = map(np.ascontiguousarray, np.split(states, [paths]))
-            before = cells
-            own, standing, cells = _quantise(sample, _distinct(sample, nodes, stage), quantiser)
-            counts = np.bincount(before * len(own) + cells, minlength=len(values[-1]) * len(own))
-            moves = counts.reshape(-1, len(own))
-            transitions.append(moves / moves.sum(axis=1, keepdims=True))
-            values.append(standing)
-            centres.append(own)
-            misses = (fresh - standing[nearest(fresh, own)])[:, : process.size]
-            distances.append(np.sqrt((misses**2).sum(axis=1).mean()))
-        return cls(values, centres, transitions, np.array(distances))
+        Args:
+            process: The Markov process.
+            stages: How many stages there are. The first has the process's initial state alone.
+            nodes: The nodes of each later stage.
+            paths: The size of the sample.
+            quantiser: "k-means", "competitive", its averaged form "robust", or "voronoi".
+            seed: The seed of the sample.
+        """
+        return LatticeBuilder(process, stages, nodes, paths, quantiser, seed).finish()
 
     @property
     def distance(self) -> float:
@@ -77,20 +61,33 @@ class Lattice:
         return float(np.sqrt((self.distances**2).sum() / max(len(self.distances) - 1, 1)))
 
     def probabilities(self, stage: int) -> Array:
-        """The chance of being at each node of a stage."""
+        """The chance of being at each node of a stage.
+
+        Args:
+            stage: Counted from 0.
+        """
         probabilities = np.ones(1)
         for matrix in self.transitions[: stage + 1]:
             probabilities = probabilities @ matrix
         return probabilities
 
     def locate(self, stage: int, states: Array) -> Array:
-        """The node of each state, whether or not it lies on the lattice."""
+        """The node of each state, whether or not it lies on the lattice.
+
+        Args:
+            stage: Counted from 0.
+            states: A row for each state of the process.
+        """
         from sdpgym_agents.scenarios.quantisers import nearest
 
         return nearest(np.ascontiguousarray(states), self.centres[stage])
 
     def plot(self, entry: int = 0) -> "Figure":
-        """One entry's nodes by stage, sized by their probabilities, and the likelier moves."""
+        """One entry's nodes by stage, sized by their probabilities, and the likelier moves.
+
+        Args:
+            entry: Its position in the process's state.
+        """
         from matplotlib.collections import LineCollection
         from matplotlib.figure import Figure
 
@@ -115,6 +112,54 @@ class Lattice:
                 axes.add_collection(LineCollection(ends, colors="0.7", linewidths=0.5, zorder=1))
         axes.set(xlabel="stage", ylabel=f"entry {entry}", title=f"distance {self.distance:.4g}")
         return figure
+
+
+class LatticeBuilder:
+    """The work of `Lattice.of`, with its arguments, in steps between which it can be left."""
+
+    def __init__(
+        self,
+        process: MarkovProcess,
+        stages: int,
+        nodes: int = _NODES,
+        paths: int = _PATHS,
+        quantiser: Quantiser = "k-means",
+        seed: int = 0,
+    ) -> None:
+        self._process, self._stages = process, check("stages", stages, PositiveCount)
+        self._nodes = check("nodes", nodes, PositiveCount)
+        self._quantiser = check("quantiser", quantiser, Quantiser)
+        self._rng = np.random.default_rng([check("seed", seed, Seed), 1])
+        self._cells = np.zeros(check("paths", paths, PositiveCount), int)
+        self._states = np.tile(process.initial, (paths + _FRESH_PATHS, 1))
+        self._built = [(self._states[:1], self._states[:1], np.ones((1, 1)), 0.0)]
+
+    def finish(self, check_time: Callable[[], None] = lambda: None) -> Lattice:
+        """The lattice. `check_time` is called before each stage that is still to be built."""
+        while len(self._built) < self._stages:
+            check_time()
+            self._add_stage(len(self._built))
+        values, centres, transitions, distances = map(list, zip(*self._built, strict=True))
+        return Lattice(values, centres, transitions, np.array(distances))
+
+    def _add_stage(self, stage: int) -> None:
+        from sdpgym_agents.scenarios.quantisers import nearest  # loads numba
+
+        process, before = self._process, self._cells
+        uniforms = open_uniforms(self._rng, (len(self._states), process.draws))
+        states = process.step(stage, self._states, uniforms)
+        sample, fresh = map(np.ascontiguousarray, np.split(states, [len(before)]))
+        start = _distinct(sample, self._nodes, stage)
+        centres, values, cells = _quantise(sample, start, self._quantiser)
+        size = len(self._built[-1][0]) * len(centres)
+        moves = np.bincount(before * len(centres) + cells, minlength=size).reshape(-1, len(centres))
+        misses = (fresh - values[nearest(fresh, centres)])[:, : process.size]
+        distance = float(np.sqrt((misses**2).sum(axis=1).mean()))
+        built = [
+            *self._built,
+            (values, centres, moves / moves.sum(axis=1, keepdims=True), distance),
+        ]
+        self._states, self._cells, self._built = states, cells, built
 
 
 def check_entry(entry: int, count: int) -> None:

@@ -8,14 +8,14 @@ from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.nodes import Template
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.processes import AffineProcess
 
 
 def obstacle(graph: PolicyGraph) -> str | None:
     """Why the graph's process cannot be a state, or None if it can."""
-    assert graph.chances.followed is not None
-    slots, process = graph.chances.followed
+    assert graph.noise_process is not None
+    slots, process = graph.noise_process
     if not isinstance(process, AffineProcess):
         return "the process is not affine in its last state"
     for program in (template.program for template in graph.templates):

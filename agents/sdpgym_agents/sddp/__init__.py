@@ -1,1 +1,1 @@
-"""Stochastic dual dynamic programming: one training loop, with small parts plugged in."""
+"""Stochastic dual dynamic programming. Start with `algorithm`, then `plugins.protocols`."""

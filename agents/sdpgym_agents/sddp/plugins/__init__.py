@@ -1,0 +1,1 @@
+"""The parts of SDDP that can be replaced. `protocols` states them, and the rest are ours."""

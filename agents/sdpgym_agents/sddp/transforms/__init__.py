@@ -1,0 +1,1 @@
+"""Other forms of a policy graph, on which training is easier."""
