@@ -57,7 +57,7 @@ def main() -> None:
         ["solver", "seconds to 294.4M, median of 5", "range", "peak MB"], [*rows, published]
     )
     print_table(["back end", "seconds an iteration"], back_ends())
-    headings = ["bound", "cost, cuts as control variate", "cost in the env", "certified gap"]
+    headings = ["bound", "cost, cuts as control variate", "cost in the env", "gap, at 95%"]
     print_table([*headings, "peak MB"], [in_new_process(after_a_minute)])
 
 
