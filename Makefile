@@ -20,8 +20,9 @@ test: lint compiled
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # numba gets a cache of its own, or each version of it would overwrite the other's.
+# Old libraries call what their own, newer dependencies have since deprecated.
 test-lowest: $(LOWEST)/installed
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest $(TESTS)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest -W ignore::DeprecationWarning $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .

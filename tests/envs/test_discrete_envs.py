@@ -15,7 +15,7 @@ from support import RandomModel, refused, rollout, within_error
 DISCRETE = [name for name in CATALOGUE if issubclass(problem_class(name), sdpgym.DynamicProgram)]
 
 
-@pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.parametrize("name", sorted({*DISCRETE} - {"Serial"}))  # too large for dp
 def test_the_dp_agent_earns_its_value_through_env_step(name):
     env = sdpgym.make(name)
     agent = DP(env.unwrapped.problem).learn()
