@@ -8,6 +8,7 @@ import numpy as np
 
 from sdpgym.lp.program import Cases, Cuts, Program, Solutions, Status
 from sdpgym.lp.scaling import Scaled, scale
+from sdpgym.lp.workspace import Workspace
 
 if TYPE_CHECKING:
     from sdpgym.lp.highs import Highs
@@ -59,6 +60,10 @@ class Solver:
 
         return Highs(self._scaled, self._mip_gap)
 
+    def workspace(self) -> Workspace:
+        """An empty workspace, for `solve`."""
+        return Workspace()
+
     def solve(
         self,
         cases: Cases,
@@ -67,12 +72,14 @@ class Solver:
         independent: bool = False,
         outputs: bool = True,
         deadline: float | None = None,
+        workspace: Workspace | None = None,
     ) -> Solutions:
         """Solve each case. The caller checks the status.
 
         Each solve starts from the one before, so similar cases should be neighbours. Where there
         are several optima, the one found then depends on the others, unless `independent`.
         Cases not finished by `deadline`, a value of `time.perf_counter()`, are `TIMED_OUT`.
+        With a `workspace`, the first solve starts from the last one of the call before.
         """
         cuts = cuts or self._no_cuts
         width = len(self.program.state), self.program.outputs.size if outputs else 0
