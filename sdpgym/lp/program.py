@@ -152,6 +152,23 @@ class Solutions(NamedTuple):
         rows = np.zeros(count), np.zeros((count, states)), np.zeros((count, outputs))
         return cls(np.zeros(count, np.int8), *rows)
 
+    def some(self, which: Array | slice) -> "Solutions":
+        """Some of the rows. Those of a slice are views, which can be written to."""
+        return Solutions(*(array[which] for array in self))
+
+
+class Conflict(NamedTuple):
+    """Requirements of a program that cannot all be met. Each field is an array of numbers."""
+
+    rows: Array
+    """The constraints that take part."""
+    lows: Array
+    """The columns whose lower bound takes part."""
+    highs: Array
+    """The columns whose upper bound takes part."""
+    integers: Array
+    """The columns whose integrality takes part."""
+
 
 @functools.lru_cache(maxsize=16)
 def _diagonal(count: int) -> Array:

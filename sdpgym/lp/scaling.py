@@ -17,6 +17,20 @@ _HINT_WEIGHT = 0.25  # of a bound or right-hand side, beside a coefficient
 LOOSE = 1e4
 """A bound this many times a column's usual size stands for no bound, and sets no unit."""
 
+# What both back ends assume of a scaled program.
+BIG = 1e7
+"""A bound of half this size counts as infinite when a dual bound is worked out."""
+DUAL_ROUNDING = 1e-9
+"""A reduced cost counts as zero within this share of one plus the column's price."""
+PRICE_NOISE = 1e-14
+"""And within this share of the largest price, since a small price is a difference of large ones."""
+STEEPEST_CUT = 2.0**14
+"""A cut's row is divided by a power of two until no entry is larger than this.
+
+A cost-to-go can be 1e9 times as steep as a stage's typical cost, when that is a token cost of
+spilling. The rounding in such a row would exceed the tolerances, and be taken for a pivot.
+"""
+
 
 class Scaled(NamedTuple):
     """A program in new units. Its states, parameters and outputs keep their own."""

@@ -1,13 +1,14 @@
 """The one interface through which stage programs are solved."""
 
 import time
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from sdpgym.lp.program import Cases, Cuts, Program, Solutions, Status
-from sdpgym.lp.scaling import Scaled, scale
+from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status
+from sdpgym.lp.scaling import scale
 from sdpgym.lp.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ class Solver:
         elif deadline is not None and time.perf_counter() >= deadline:
             found.status[:] = Status.TIMED_OUT
         elif self._kernel.solve(cases, cuts, independent, found):
-            doubtful = np.flatnonzero(found.status)
+            doubtful = np.flatnonzero(found.status == Status.DOUBTFUL)
             self.fallbacks += len(doubtful)
             again = Solutions.blank(len(doubtful), *width)
             self._highs.solve(cases.some(doubtful), cuts, independent, again, deadline)
@@ -97,9 +98,36 @@ class Solver:
                 whole[doubtful] = part
         return found
 
-    def write(self, cases: Cases, index: int, cuts: Cuts | None, path: str) -> None:
-        """Save one case as a .lp or .mps file, in the program's own units."""
-        from sdpgym.lp.highs import Highs
+    def write(
+        self,
+        cases: Cases,
+        index: int,
+        cuts: Cuts | None,
+        path: str,
+        columns: Sequence[str] = (),
+        rows: Sequence[str] = (),
+    ) -> None:
+        """Save one case as a .lp or .mps file, in the program's own units.
 
-        plain = Scaled(self.program, np.ones(self.program.columns), 1.0)
-        Highs(plain).write(*cases.one(index), cuts or self._no_cuts, path)
+        Args:
+            cases: The batch that holds the case.
+            index: Its place in the batch.
+            cuts: The cost-to-go, of which every cut is written.
+            path: The file, whose ending chooses the format.
+            columns: Names for the first columns. Any text will do: it is made legal and unique.
+            rows: Names for the first constraints, likewise.
+        """
+        from sdpgym.lp.highs.writing import write_case
+
+        write_case(self.program, cases.one(index), cuts or self._no_cuts, path, columns, rows)
+
+    def conflict(self, cases: Cases, index: int) -> Conflict | None:
+        """The constraints and bounds that make a case infeasible, or None if it is not.
+
+        None of them can be left out, unless the five seconds for the search have run out.
+
+        Args:
+            cases: The batch that holds the case.
+            index: Its place in the batch.
+        """
+        return self._highs.conflict(*cases.one(index))

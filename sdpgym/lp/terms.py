@@ -115,3 +115,23 @@ class Terms:
         if columns is not None:
             values[self.symbols >= 0] = columns[self.symbols[self.symbols >= 0]]
         return np.bincount(self.rows, self.weights(parameters) * values, self.size).astype(float)
+
+    def at_each(self, parameters: Array, states: Array, columns: Array | None = None) -> Array:
+        """`at` for many cases. Each argument, and the result, has a row for each case.
+
+        `columns` may be left out only if no term has a column.
+        """
+        ones = np.ones((len(states), 1))
+        # Indexed by symbol, so that the constant and the states are found from the end.
+        symbols = [states[:, ::-1], ones] if columns is None else [columns, states[:, ::-1], ones]
+        factors = np.concatenate([parameters, ones], axis=1)[:, self.parameters]
+        factors *= np.concatenate(symbols, axis=1)[:, self.symbols]
+        return sum_by_index(self.rows, self.coefficients * factors, self.size)
+
+
+def sum_by_index(index: Array, values: Array, size: int) -> Array:
+    """`np.bincount(index, row, size)` for each row of `values`."""
+    count = len(values)
+    places = index + size * np.arange(count)[:, None]
+    sums = np.bincount(places.ravel(), values.ravel(), count * size)
+    return sums.reshape(count, size).astype(float, copy=False)
