@@ -38,6 +38,7 @@ CATALOGUE = {
     "RiskAverseNewsvendor": "sdpgym.problems.newsvendor",
     "Assembly": "sdpgym.problems.newsvendor",
     "HydrothermalStationary": "sdpgym.problems.hydrothermal.stationary",
+    "HydrothermalCascade": "sdpgym.problems.hydrothermal.cascade",
 }
 
 

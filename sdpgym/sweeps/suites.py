@@ -157,7 +157,7 @@ _QUICK, _CORE, _FULL = (
         everyone=True,
     ),
 )
-_HARDER = ("Perishable", "DualSourcing", "Serial", "Substitution")
+_HARDER = ("Perishable", "DualSourcing", "Serial", "Substitution", "HydrothermalCascade")
 _SUITES = (
     *map(_first_version, (_QUICK, _CORE, _FULL)),
     replace(_FULL, name="full-v2", entries=(*_FULL.entries, *(_full(p, 200) for p in _HARDER))),
