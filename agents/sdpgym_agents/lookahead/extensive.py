@@ -11,9 +11,9 @@ from sdpgym.errors import TooLargeError
 from sdpgym.lp.program import Cases, Status
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.horizon import children_first
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
 from sdpgym_agents.lookahead.tree import Branch, grow, solved, unroll
@@ -42,7 +42,7 @@ class Extensive(Agent):
     def objection(cls, problem: Problem) -> str | None:
         if reason := not_convex(problem):
             return reason
-        if not graph_of(problem).chances.finite:
+        if not graph_of(problem).has_finite_noise:
             return "its noise is continuous; solve Discretisation(problem).graph, or use sddp"
         if not problem.horizon:
             return "a cyclic graph has an endless tree; use sddp"

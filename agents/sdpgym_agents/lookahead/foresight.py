@@ -1,23 +1,23 @@
 """The perfect-information bound."""
 
+import time
 from collections import defaultdict
 
 import numpy as np
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
-from sdpgym.checking import Seed, checked
+from sdpgym.checking import PositiveCount, Seed, checked
 from sdpgym.envs.streams import episode_seeds
-from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.episodes import Episodes
-from sdpgym.lp.program import Cases
+from sdpgym.errors import SdpgymError, TooLargeError
+from sdpgym.lp.program import Cases, Status
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import NodeStates
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
-from sdpgym_agents.lookahead.tree import Branch, solved, unroll
+from sdpgym_agents.lookahead.tree import Branch, deadline_of, solved, unroll
 
 _AT_A_TIME = 10
 
@@ -29,6 +29,8 @@ class PerfectInformation(Agent):
     leaderboard shows it apart. An iteration is ten episodes.
 
     Args:
+        problem: A policy graph with a finite horizon.
+        seed: Which test episodes to solve, as in `sdpgym.evaluate`.
         episodes: How many to solve, unless a limit of `learn` comes first.
     """
 
@@ -38,9 +40,10 @@ class PerfectInformation(Agent):
     problem: PolicyGraph
 
     @checked
-    def __init__(self, problem: Problem, *, seed: Seed = 0, episodes: Episodes = 1000) -> None:
+    def __init__(self, problem: Problem, *, seed: Seed = 0, episodes: PositiveCount = 1000) -> None:
         super().__init__(problem, seed=seed)
-        self._seeds = episode_seeds("test", seed, episodes)
+        self.seeds = episode_seeds("test", seed, episodes)
+        """The env's seed for each episode. To solve other episodes, set it before `learn`."""
         self._scores = np.zeros(0)
         self._solver: tuple[tuple[int, ...], Solver] | None = None
 
@@ -59,14 +62,25 @@ class PerfectInformation(Agent):
         )
 
     def _learn(self, run: Run) -> Result:
-        while len(seeds := self._seeds[len(self._scores) :][:_AT_A_TIME]):
-            self._scores = np.append(self._scores, self._solve(seeds))
-            run.record(float(self._scores.mean()))
-            if reason := run.exhausted():
+        while len(seeds := self.seeds[len(self._scores) :][:_AT_A_TIME]):
+            scores = self._solve(seeds, run)
+            if len(scores):
+                self._scores = np.append(self._scores, scores)
+                run.record(float(self._scores.mean()))
+            elif not len(self._scores):
+                raise TooLargeError(
+                    f"perfect-information needs more than {run.max_seconds:g} seconds for one "
+                    "episode. Allow it more."
+                )
+            if reason := run.exhausted() or ("seconds" if len(scores) < len(seeds) else None):
                 return run.finish(reason, float(self._scores.mean()))
         return run.finish("solved", float(self._scores.mean()))
 
-    def _solve(self, seeds: Array) -> Array:
+    def _interim(self, run: Run) -> Result | None:
+        return run.finish("unfinished", float(self._scores.mean())) if len(self._scores) else None
+
+    def _solve(self, seeds: Array, run: Run) -> Array:
+        """The best scores of some episodes, up to the first for which the time has run out."""
         graph, count = self.problem, len(seeds)
         routes: list[list[int]] = [[] for _ in seeds]
         outcomes: list[list[Array]] = [[] for _ in seeds]
@@ -81,13 +95,19 @@ class PerfectInformation(Agent):
         alike = defaultdict(list)
         for path, route in enumerate(routes):
             alike[tuple(route)].append(path)
-        scores = np.zeros(count)
+        scores, deadline = np.full(count, np.nan), None
         for nodes, paths in alike.items():
+            if deadline is not None and time.perf_counter() >= deadline:
+                break
+            solver = self._along(nodes)
+            deadline = deadline or deadline_of(run)  # only now, since a first solver may compile
             parameters = np.array([np.concatenate(outcomes[path]) for path in paths])
             cases = Cases.zipped(np.tile(graph.initial, (len(paths), 1)), parameters)
-            found = solved(graph, self._along(nodes).solve(cases, outputs=False))
-            scores[paths] = graph.sign * found.values
-        return scores
+            found = solver.solve(cases, outputs=False, deadline=deadline)
+            done = np.flatnonzero(found.status != Status.TIMED_OUT)
+            solved(graph, found.some(done))
+            scores[np.array(paths)[done]] = graph.sign * found.values[done]
+        return scores[np.logical_and.accumulate(~np.isnan(scores))]
 
     def _along(self, nodes: tuple[int, ...]) -> Solver:
         if self._solver is None or self._solver[0] != nodes:
@@ -97,7 +117,10 @@ class PerfectInformation(Agent):
         return self._solver[1]
 
     def _export(self) -> dict[str, Array]:
-        return {"scores": self._scores}
+        return {"scores": self._scores, "seeds": self.seeds}
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         self._scores = arrays["scores"].astype(float).ravel()
+        # A file without seeds is from when the test episodes were those of the -v1 suites.
+        seeds = arrays.get("seeds", episode_seeds("v1", self.seed, len(self.seeds)))
+        self.seeds = seeds.astype(np.uint64).ravel()

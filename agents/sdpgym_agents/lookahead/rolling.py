@@ -7,9 +7,9 @@ from sdpgym.checking import PositiveCount, Seed, checked
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.nodes import END
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex, stratified_noise
 from sdpgym_agents.lookahead.tree import Branch, solved, unroll
@@ -87,7 +87,7 @@ class RollingHorizon(Agent):
         here, steps = one.some(np.zeros(self._sample, int)), [np.zeros((self._sample, 0))]
         for node in route[:-1]:
             strata = noise(node, np.arange(self._sample), graph.draws)
-            here = graph.chances.advance(
+            here = graph.sampler.advance(
                 graph.nodes[node].transitions, 0, here, here.states, strata, False
             )
             steps.append(here.randoms)

@@ -1,17 +1,21 @@
 """A tree of a policy graph's nodes, written out as one program."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sdpgym.agent.training import Run
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.program import Program, Solutions, Status
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.controls import tie_broken
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.solving import with_tie_breaking
+
+_LEAST_SECONDS = 0.4  # so that a small tree is solved under any limit, and still within a second
 
 
 class Branch(NamedTuple):
@@ -32,7 +36,7 @@ def unroll(graph: PolicyGraph, tree: Sequence[Branch], acting: bool = False) -> 
     templates = [graph.nodes[branch.node].template for branch in tree]
     programs = [template.program for template in templates]
     if acting:
-        programs[0] = tie_broken(templates[0], graph.cost_unit, programs[0])
+        programs[0] = with_tie_breaking(templates[0], graph.cost_unit, programs[0])
     offsets = np.cumsum([0, *(program.columns for program in programs)])
     handed = [
         template.outgoing + offset for template, offset in zip(templates, offsets, strict=False)
@@ -76,6 +80,11 @@ def grow(graph: PolicyGraph, first: Sequence[tuple[Branch, Array]]) -> tuple[lis
                     (Branch(child, place, branch.weight * edge * probabilities), outcome)
                 )
     return [branch for branch, _ in entries], np.concatenate([outcome for _, outcome in entries])
+
+
+def deadline_of(run: Run) -> float | None:
+    """The value of `time.perf_counter()` at which a run's solves are to stop, if it has a limit."""
+    return time.perf_counter() + max(run.seconds_left, _LEAST_SECONDS) if run.max_seconds else None
 
 
 def solved(graph: PolicyGraph, found: Solutions) -> Solutions:
