@@ -34,7 +34,7 @@ def find_problem(name: str, parameters: Mapping[str, Any]) -> Problem:
 
 
 def find_agent(name: str) -> type[Agent] | Callable[..., Any]:
-    """An installed agent, or behind `module:callable` an agent's class or a maker of policies."""
+    """The class of an installed agent, or the class or training function at `module:callable`."""
     if ":" not in name:
         return agent_class(name)
     with redirect_stdout(sys.stderr):

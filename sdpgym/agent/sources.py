@@ -97,7 +97,8 @@ class Sources:
         """By a module's name, or by `file:` and a data file's path."""
         self.packages: set[str] = set()
         """Installed packages that count as the user's, such as a plug-in's."""
-        self._folders = {Path.cwd()}
+        self._working_folder = Path.cwd()
+        self._folders = {self._working_folder}
         self._opened: set[Path] = set()
 
     @classmethod
@@ -150,7 +151,8 @@ class Sources:
         if arguments[2] & _WRITING or not visible or _is_system_file(path):
             return
         if digest := file_digest(path):
-            name = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+            here = self._working_folder
+            name = path.relative_to(here) if path.is_relative_to(here) else path
             self.digests[_DATA + name.as_posix()] = digest
 
 

@@ -133,7 +133,11 @@ class Player:
 
     @property
     def _same_actions(self) -> bool:
-        return self._source.actions == self.problem.actions
+        own, played = (
+            (problem.actions, getattr(problem, "action_labels", None))
+            for problem in (self._source, self.problem)
+        )
+        return own == played
 
     def _source_masks(self, observations: Array) -> Array:
         periods, states = self._source.read(observations)  # type: ignore[attr-defined]

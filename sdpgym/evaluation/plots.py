@@ -13,7 +13,7 @@ _MOST_POINTS = 4000
 
 
 def convergence(title: str, result: Result) -> Figure:
-    """The value against training time."""
+    """Plot the value that training had reached against its time."""
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
     points = [entry for entry in result.history if entry.value is not None]

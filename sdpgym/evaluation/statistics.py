@@ -25,6 +25,10 @@ def interval(scores: Array, less: Array | None = None) -> Interval:
 
     With a row for each training seed, it covers the seeds as well as the episodes: the variances
     add, with Satterthwaite's degrees of freedom.
+
+    Args:
+        scores: Of shape (episodes,), or (training seeds, episodes).
+        less: Scores on the same episodes, to be subtracted.
     """
     from scipy.special import stdtrit
 
@@ -43,7 +47,13 @@ def interval(scores: Array, less: Array | None = None) -> Interval:
 
 
 def tail_weights(probabilities: Array, costs: Array, tail: float) -> Array:
-    """Along the last axis, the weights that spread all probability over the costliest `tail`."""
+    """The weights whose dot product with the costs is their conditional value at risk.
+
+    Args:
+        probabilities: Of the outcomes, along the last axis.
+        costs: Of the outcomes, in the same shape.
+        tail: The probability of the costliest outcomes, over which all the weight is spread.
+    """
     order = np.argsort(-costs, axis=-1, kind="stable")
     reached = np.minimum(np.take_along_axis(probabilities, order, -1).cumsum(axis=-1) / tail, 1)
     weights = np.empty(costs.shape)

@@ -15,7 +15,7 @@ KEY = f"A tie ({TIE}) is the best, or not told from it by a paired test. Interva
 
 
 class Cell(NamedTuple):
-    """Text, and the figure by which it sorts."""
+    """A table cell's text, and the number by which its column is sorted."""
 
     text: str
     figure: float | None = None
@@ -62,7 +62,7 @@ def percent(share: float | None, margin: float | None) -> Cell:
 
 
 def board(rows: Sequence[Row]) -> Board:
-    """The rows of one problem, without any column that is empty."""
+    """The table for one problem's rows, with its heading and notes. Empty columns are left out."""
     best = rows[0]
     reference = "no reference value"
     if best.reference is not None:
@@ -110,7 +110,7 @@ def _cells(row: Row, best: Row) -> dict[str, Cell]:
 
 
 def leaderboard(rows: Sequence[Row]) -> "Group":
-    """For the terminal. Names are passed as `Text`, so that they are never markup."""
+    """One problem's rows as a table for the terminal. Users' names are never taken as markup."""
     from rich import box
     from rich.console import Group
     from rich.table import Table

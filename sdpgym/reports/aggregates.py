@@ -60,7 +60,10 @@ def _precedence(entry: tuple[Standing, Row]) -> tuple[bool, int, int, float]:
 
 
 def _gaps(comparison: Comparison, row: Row) -> Array:
-    """Shape (seeds, episodes). Where an optimal policy played, its luck is taken out of each."""
+    """A row's gaps, of shape (training seeds, episodes).
+
+    Where an optimal policy played, each is measured from its score on the same episode.
+    """
     scores, reference = comparison.scores(row.agent), row.reference or 0.0
     optimal, episodes = comparison.optimal_scores, scores.shape[1]
     baseline = reference if optimal is None or len(optimal) < episodes else optimal[:episodes]
@@ -68,7 +71,12 @@ def _gaps(comparison: Comparison, row: Row) -> Array:
 
 
 def summarise(tables: Sequence[Array], resamples: int = _RESAMPLES) -> tuple[Array, Array]:
-    """`iqm` and `profile`, from each problem's gaps of shape (seeds, episodes)."""
+    """The interquartile mean and the performance profile, each with its bootstrap interval.
+
+    Args:
+        tables: Each problem's gaps, of shape (training seeds, episodes).
+        resamples: How many bootstrap samples to draw.
+    """
     rng = np.random.default_rng(0)
     weights = np.concatenate([np.full(len(t), 1 / len(t) / len(tables)) for t in tables])
     runs = np.hstack([_resampled(table, resamples, rng) for table in tables])

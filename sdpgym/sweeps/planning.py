@@ -16,7 +16,14 @@ Agents = Mapping[str, type[Agent] | None]
 
 
 def plan(suite: Suite, agents: Sequence[str] | None, curves: bool) -> list[Job]:
-    """The jobs of a suite. Each named agent must apply to some problem, and runs on those."""
+    """List the jobs of a suite.
+
+    Args:
+        suite: The problems, budgets and seeds.
+        agents: The agents to run, each on the problems to which it applies. It must apply to
+            some. None stands for the suite's own.
+        curves: Whether learners are also scored as they train.
+    """
     named = {name: as_class(find_agent(name)) for name in agents or ()}
     problems = [find_problem(entry.problem, entry.parameters) for entry in suite.entries]
     for name, kind in named.items():
@@ -52,7 +59,7 @@ def _unasked(suite: Suite, entry: Entry, problem: Problem) -> Agents:
 
 
 def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: bool) -> list[Job]:
-    """The strongest planner always runs, for its reference value, even if it is not ranked."""
+    """One entry's jobs. The reference planner always runs, even if it is not to be ranked."""
     about = entry.problem, dict(entry.parameters), problem.fingerprint, problem.sense
 
     def job(name: str, kind: type[Agent] | None, seed: int, episodes: int) -> Job:

@@ -65,14 +65,14 @@ class Job:
 
     @property
     def key(self) -> str:
-        """The same for jobs that are to give the same result, on any machine."""
+        """A digest that is the same for jobs that are to give the same result, on any machine."""
         limits = [float(limit or 0) for limit in vars(self.budget).values()]
         facts = [self.fingerprint, self.agent, self.seed, limits, self.episodes, self.code]
         facts += [self.episode_list] * (self.episode_list != "v1")  # released keys still hold
         return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
 
     def path(self, folder: PathLike) -> Path:
-        """Where its record goes."""
+        """The file in which its record is stored, under a results folder."""
         words = (
             re.sub(r"[^A-Za-z0-9]+", "-", w)[-40:].strip("-") for w in (self.label, self.agent)
         )

@@ -56,7 +56,7 @@ def _versions() -> dict[str, str]:
 
 
 def run(job: Job) -> Record:
-    """The job's record. Whatever goes wrong becomes part of it."""
+    """Train and score the job's agent, and return the record. An error becomes its status."""
     try:
         record = _run(job)
     except TooLargeError as error:
@@ -144,7 +144,10 @@ def _trained(
 
 
 def _made(make: Callable[..., Any], problem: Problem, job: Job) -> tuple[Any, Result]:
-    """A user's function is given the problem, and whichever of the seed and limits it names."""
+    """The policy that a user's function makes, and what that took.
+
+    The function is given the problem, and whichever of the seed and the limits it names.
+    """
     offered = {"seed": job.seed} | {k: limit for k, limit in vars(job.budget).items() if limit}
     takes, began = inspect.signature(make).parameters, time.perf_counter()
     if next(iter(takes), "obs").startswith("obs"):

@@ -52,7 +52,7 @@ class Entry:
     own: Mapping[str, Budget] = field(default_factory=dict)
     """The budgets of particular agents."""
     steps: int | None = None
-    """If given, all that limits a learner."""
+    """If given, a learner's only limit, in place of the budgets above."""
     exact: bool = False
     """Whether each policy is also evaluated exactly, for which every process solves the problem."""
     agents: tuple[str, ...] | None = None
@@ -61,7 +61,7 @@ class Entry:
     """Which episodes are scored."""
 
     def budget_of(self, agent: str, learner: bool) -> Budget:
-        """The limits of one agent."""
+        """The limits of one agent, by its name and by whether it learns from samples."""
         if learner and self.steps:
             return Budget(steps=self.steps)
         seconds, steps, iterations = vars(self.own.get(agent, self.budget)).values()

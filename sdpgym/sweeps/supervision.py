@@ -107,7 +107,7 @@ class Children:
             return self._all[-1]
 
     def close(self) -> None:
-        """End them all."""
+        """Kill every child, and refuse further jobs."""
         with self._lock:
             self._closed = True
         for child in self._all:

@@ -39,7 +39,7 @@ def sweep(
     records = {job.key: found for job in jobs if out and (found := _done(job, out, notice))}
     if records:
         notice(f"{len(records)} of {len(jobs)} runs are already in {out}.")
-    tasks = [(job, timeout or _patience(job)) for job in jobs if job.key not in records]
+    tasks = [(job, timeout or _default_timeout(job)) for job in jobs if job.key not in records]
     arriving = _on_cluster(tasks, scheduler) if scheduler and tasks else _here(tasks, workers)
     with closing(arriving):
         for record in arriving:
@@ -78,8 +78,8 @@ def _from_this_code(record: Record) -> Record:
     return Record(record.job, "failed", message, machine=record.machine)
 
 
-def _patience(job: Job) -> float:
-    """Beyond its training, a job may have to compile and to play slow episodes."""
+def _default_timeout(job: Job) -> float:
+    """A job's default timeout. Beyond training, it may have to compile and play slow episodes."""
     return 600 + 10 * job.budget.seconds if job.budget.seconds else 3600
 
 
@@ -104,7 +104,7 @@ def _here(tasks: list[tuple[Job, float]], workers: int | None) -> Generator[Reco
 
 
 def _on_cluster(tasks: list[tuple[Job, float]], address: str) -> Generator[Record, None, None]:
-    """Dask gives the task of a worker that is lost to another."""
+    """Yield each task's record from a Dask cluster, which reruns the tasks of a lost worker."""
     try:
         import distributed
     except ImportError:

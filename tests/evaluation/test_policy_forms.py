@@ -185,7 +185,7 @@ def test_test_episodes_are_not_those_of_any_seed_that_is_typed_or_drawn():
 
 
 def test_regret_keeps_to_its_limits_and_stays_true(monkeypatch):
-    problem = sdpgym.problem("LostSales")
+    problem = sdpgym.problem("LostSales", cutoff=200)
     planner, policy = DP(problem).learn(), sdpgym.batched(lambda seen: 0 * seen[:, 0] + 4)
     whole = sdpgym.regret(policy, planner)
     monkeypatch.setattr(visits, "_MOST_KEPT", 20)

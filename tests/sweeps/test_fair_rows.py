@@ -78,6 +78,13 @@ class Menu(sdpgym.DynamicProgram):
 
     def chances(self, period):
         return []
+
+def build(stage, node):
+    bought = stage.variable("bought", high=100)
+    stage.require(bought >= stage.random("demand", range(100)))
+    stage.cost(bought)
+
+buying = sdpgym.PolicyGraph(build, sdpgym.Graph.linear(1))
 """
 IMPORTING = """
 import importlib, pathlib
@@ -219,3 +226,11 @@ def test_a_workers_children_do_not_carry_code_from_one_sweep_to_the_next():
         assert "not the one" in children.run(replace(job, code="other"), 120, "second").message
     finally:
         children.close()
+
+
+@pytest.mark.parametrize("episode_list", ["v1", "test"])
+def test_perfect_information_bounds_the_very_episodes_that_are_scored(episode_list):
+    _, *jobs = jobs_of(["perfect-information", "myopic"], "menu:buying", episode_list=episode_list)
+    foresight, myopic = (run_job(job).scores for job in jobs)
+    assert foresight == pytest.approx(myopic, abs=1e-3)  # with one stage, nothing is left to know
+    assert len(set(foresight)) > 5
