@@ -1,6 +1,7 @@
 """A linear or mixed-integer program whose data depend on an incoming state and on parameters."""
 
 import functools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -133,6 +134,11 @@ class Status(IntEnum):
     UNBOUNDED = 3
     TIMED_OUT = 4
     """The deadline came before the case was finished."""
+
+
+def is_past(deadline: float | None) -> bool:
+    """Whether `time.perf_counter()` has reached a deadline. None stands for no deadline."""
+    return deadline is not None and time.perf_counter() >= deadline
 
 
 class Solutions(NamedTuple):

@@ -1,13 +1,12 @@
 """The one interface through which stage programs are solved."""
 
-import time
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status
+from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status, is_past
 from sdpgym.lp.scaling import scale
 from sdpgym.lp.workspace import Workspace
 
@@ -87,7 +86,7 @@ class Solver:
         found = Solutions.blank(cases.pairs.shape[1], *width)
         if self._kernel is None:
             self._highs.solve(cases, cuts, independent, found, deadline)
-        elif deadline is not None and time.perf_counter() >= deadline:
+        elif is_past(deadline):
             found.status[:] = Status.TIMED_OUT
         elif self._kernel.solve(cases, cuts, independent, found):
             doubtful = np.flatnonzero(found.status == Status.DOUBTFUL)

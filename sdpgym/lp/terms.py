@@ -48,10 +48,11 @@ class Terms:
         """The rows of each part in turn."""
         ends = np.cumsum([0, *(part.size for part in parts)])
         moved = [part.moved(part.rows + end, 0) for part, end in zip(parts, ends, strict=False)]
-        return cls._joined(int(ends[-1]), moved or [cls.constant([])])
+        return cls.joined(int(ends[-1]), moved or [cls.constant([])])
 
     @classmethod
-    def _joined(cls, size: int, parts: Sequence["Terms"]) -> "Terms":
+    def joined(cls, size: int, parts: Sequence["Terms"]) -> "Terms":
+        """The sum of the parts, whose terms keep their rows."""
         columns = zip(*(part.arrays for part in parts), strict=True)
         return cls(size, *map(np.concatenate, columns))
 
@@ -61,7 +62,7 @@ class Terms:
         return self.rows, self.symbols, self.parameters, self.coefficients
 
     def __add__(self, other: "Terms") -> "Terms":
-        return self._joined(self.size, [self, other])
+        return self.joined(self.size, [self, other])
 
     def __sub__(self, other: "Terms") -> "Terms":
         return self + other.times(-1.0)

@@ -7,17 +7,12 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from lp_support import dense, plain
 from sdpgym.lp.program import Cases, Cuts, Program, Status
 from sdpgym.lp.solver import Solver
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 
 STATES, PARAMETERS = 2, 3
-
-
-def dense(matrix, symbols, parameter=FIXED):
-    rows, columns = np.nonzero(matrix)
-    fixed = np.full(len(rows), parameter)
-    return Terms(len(matrix), rows, np.array(symbols)[columns], fixed, matrix[rows, columns] * 1.0)
 
 
 class RandomProgram:
@@ -128,21 +123,6 @@ def test_independent_solves_do_not_depend_on_their_neighbours(backend):
         forward = solver.solve(cases, model.cuts(), independent=True)
         backward = solver.solve(cases.some(slice(None, None, -1)), model.cuts(), independent=True)
         np.testing.assert_array_equal(forward.outputs, backward.outputs[::-1])
-
-
-def plain(cost, a, b, low, high):
-    columns, nothing = np.arange(len(cost)), np.zeros(0)
-    return Program(
-        dense(np.array([cost]), columns),
-        dense(np.array(a), columns) - Terms.constant(b),
-        np.zeros(len(b), bool),
-        Terms.constant(low),
-        Terms.constant(high),
-        np.zeros(len(cost), bool),
-        Terms.diagonal(columns),
-        nothing,
-        nothing,
-    )
 
 
 def solve(program, backend="kernel"):

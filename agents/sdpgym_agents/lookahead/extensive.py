@@ -1,6 +1,8 @@
 """The `extensive` agent."""
 
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
 from sdpgym.checking import Seed, checked
 from sdpgym.errors import TooLargeError
-from sdpgym.lp.program import Cases, Status
+from sdpgym.lp.program import Cases, Status, is_past
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.horizon import children_first
@@ -16,16 +18,21 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
-from sdpgym_agents.lookahead.tree import Branch, grow, solved, unroll
+from sdpgym_agents.lookahead.tree import deadline_of, full_tree, solved, unroll
 
 _MOST_COLUMNS = 2_000_000
 _MOST_COLUMNS_UNASKED = 50_000
+_PATIENCE = 0.2  # seconds past a deadline, in which a solve usually stops by itself
 
 
 class Extensive(Agent):
     """The whole scenario tree as one program: exact, and only for a few stages.
 
-    It acts by solving the tree that remains, once for each distinct situation.
+    It acts by solving the tree that remains, once for each distinct state and outcome.
+
+    Args:
+        problem: A policy graph with a finite horizon and finite noise.
+        seed: It has no effect, since nothing is sampled.
     """
 
     name = "extensive"
@@ -37,6 +44,7 @@ class Extensive(Agent):
     def __init__(self, problem: Problem, *, seed: Seed = 0) -> None:
         super().__init__(problem, seed=seed)
         self._subtrees: dict[int, tuple[Solver, Array]] = {}
+        self._value: float | None = None
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -56,26 +64,20 @@ class Extensive(Agent):
         return _columns(graph_of(problem)) <= _MOST_COLUMNS_UNASKED
 
     def _learn(self, run: Run) -> Result:
-        graph = self.problem
-        first = [
-            (Branch(child, -1, edge * probabilities), outcome)
-            for child, edge in zip(
-                graph.root.children.tolist(), graph.root.probabilities[0, 0], strict=True
-            )
-            for outcome, probabilities in zip(
-                graph.nodes[child].outcomes, graph.nodes[child].probabilities[0], strict=True
-            )
-        ]
-        tree, outcomes = grow(graph, first)
-        solver = Solver(unroll(graph, tree), "highs", exact=True)
-        deadline = time.perf_counter() + (run.max_seconds or np.inf) - run.seconds
-        found = solver.solve(Cases.zipped(graph.initial[None], outcomes[None]), deadline=deadline)
-        if found.status[0] == Status.TIMED_OUT:
+        graph, deadline = self.problem, deadline_of(run)
+        value = _optimum(graph, None) if deadline is None else _optimum_in_time(graph, deadline)
+        if value is None:
             raise TooLargeError(f"extensive needs more than {run.max_seconds:g} seconds. Use sddp.")
-        value = graph.sign * float(solved(graph, found).values[0])
+        self._value = value
         run.record(value)
-        tangents = any(template.curves for template in graph.templates)
-        return run.finish("solved", value, "bound" if tangents else "optimum")
+        return self._finish(run)
+
+    def _interim(self, run: Run) -> Result | None:
+        return None if self._value is None else self._finish(run)
+
+    def _finish(self, run: Run) -> Result:
+        tangents = any(template.curves for template in self.problem.templates)
+        return run.finish("solved", self._value, "bound" if tangents else "optimum")
 
     def _act(self, observations: Array) -> Array:
         return act_by_node(self.problem, observations, self._decide)
@@ -83,7 +85,7 @@ class Extensive(Agent):
     def _decide(self, number: int, here: NodeStates) -> Decisions:
         graph, size = self.problem, len(self.problem.initial)
         if number not in self._subtrees:
-            tree, outcomes = grow(graph, [(Branch(number, -1, 1.0), np.zeros(0))])
+            tree, outcomes = full_tree(graph, number)
             self._subtrees[number] = Solver(unroll(graph, tree, acting=True), exact=True), outcomes
         solver, later = self._subtrees[number]
         seen, inverse = np.unique(
@@ -92,6 +94,37 @@ class Extensive(Agent):
         parameters = np.hstack([seen[:, size:], np.tile(later, (len(seen), 1))])
         found = solver.solve(Cases.zipped(seen[:, :size], parameters), independent=True)
         return Decisions(0 * inverse, solved(graph, found).outputs[inverse], found.values[inverse])
+
+
+def _optimum(graph: PolicyGraph, deadline: float | None) -> float | None:
+    """The optimal value of the whole tree, or None if the deadline comes first."""
+    tree, outcomes = full_tree(graph)
+    program = unroll(graph, tree)
+    if is_past(deadline):
+        return None
+    solver, case = (
+        Solver(program, "highs", exact=True),
+        Cases.zipped(graph.initial[None], outcomes[None]),
+    )
+    found = solver.solve(case, outputs=False, deadline=deadline)
+    if found.status[0] == Status.TIMED_OUT:
+        return None
+    return graph.sign * float(solved(graph, found).values[0])
+
+
+def _optimum_in_time(graph: PolicyGraph, deadline: float) -> float | None:
+    """`_optimum` on a thread, which is not waited for beyond the deadline.
+
+    On a large tree, scaling and parts of HiGHS run for seconds without looking at the clock. The
+    thread ends by itself when they next do.
+    """
+    executor = ThreadPoolExecutor(1)
+    future = executor.submit(_optimum, graph, deadline)
+    executor.shutdown(wait=False)
+    try:
+        return future.result(min(deadline - time.perf_counter() + _PATIENCE, threading.TIMEOUT_MAX))
+    except TimeoutError:
+        return None
 
 
 def _columns(graph: PolicyGraph) -> float:

@@ -1,6 +1,5 @@
 """The perfect-information bound."""
 
-import time
 from collections import defaultdict
 
 import numpy as np
@@ -10,14 +9,14 @@ from sdpgym.agent.training import Result, Run
 from sdpgym.checking import PositiveCount, Seed, checked
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError, TooLargeError
-from sdpgym.lp.program import Cases, Status
+from sdpgym.lp.program import Cases, Status, is_past
 from sdpgym.lp.solver import Solver
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
-from sdpgym_agents.lookahead.tree import Branch, deadline_of, solved, unroll
+from sdpgym_agents.lookahead.tree import Tree, deadline_of, solved, unroll
 
 _AT_A_TIME = 10
 
@@ -67,12 +66,12 @@ class PerfectInformation(Agent):
             if len(scores):
                 self._scores = np.append(self._scores, scores)
                 run.record(float(self._scores.mean()))
-            elif not len(self._scores):
+            elif not len(self._scores) and run.seconds_left <= 0:
                 raise TooLargeError(
                     f"perfect-information needs more than {run.max_seconds:g} seconds for one "
                     "episode. Allow it more."
                 )
-            if reason := run.exhausted() or ("seconds" if len(scores) < len(seeds) else None):
+            if len(self._scores) and (reason := run.exhausted()):
                 return run.finish(reason, float(self._scores.mean()))
         return run.finish("solved", float(self._scores.mean()))
 
@@ -97,7 +96,7 @@ class PerfectInformation(Agent):
             alike[tuple(route)].append(path)
         scores, deadline = np.full(count, np.nan), None
         for nodes, paths in alike.items():
-            if deadline is not None and time.perf_counter() >= deadline:
+            if is_past(deadline):
                 break
             solver = self._along(nodes)
             deadline = deadline or deadline_of(run)  # only now, since a first solver may compile
@@ -110,9 +109,10 @@ class PerfectInformation(Agent):
         return scores[np.logical_and.accumulate(~np.isnan(scores))]
 
     def _along(self, nodes: tuple[int, ...]) -> Solver:
+        """The solver of one route through the graph. The last one is kept."""
         if self._solver is None or self._solver[0] != nodes:
-            weight = self.problem.criterion.weight
-            tree = [Branch(node, step - 1, weight(step)) for step, node in enumerate(nodes)]
+            weights = [self.problem.criterion.weight(step) for step in range(len(nodes))]
+            tree = Tree(np.array(nodes), np.arange(len(nodes)) - 1, np.array(weights, float))
             self._solver = nodes, Solver(unroll(self.problem, tree))
         return self._solver[1]
 

@@ -1,5 +1,7 @@
 """The `rolling-horizon` agent."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from sdpgym.agent.base import Agent
@@ -12,7 +14,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex, stratified_noise
-from sdpgym_agents.lookahead.tree import Branch, solved, unroll
+from sdpgym_agents.lookahead.tree import Tree, solved, unroll
 
 _SAMPLE_FOR_A_MEAN = 256
 
@@ -23,6 +25,8 @@ class RollingHorizon(Agent):
     All its work is in `predict`: one program for each observation.
 
     Args:
+        problem: A policy graph whose nodes follow one another in a line or a ring.
+        seed: It settles the sampled futures.
         scenarios: The futures of the fan. They share the first decision, and no later one.
         lookahead: How many later stages a plan covers. Nothing counts beyond them.
         certainty_equivalent: Plan against the mean of the futures instead.
@@ -64,6 +68,7 @@ class RollingHorizon(Agent):
         return act_by_node(self.problem, observations, self._decide)
 
     def _route(self, number: int) -> list[int]:
+        """A node and those that follow it, as far as a plan looks."""
         route = [number]
         while len(route) <= self._lookahead:
             if (child := self.problem.nodes[route[-1]].transitions.only) in (None, END):
@@ -72,13 +77,15 @@ class RollingHorizon(Agent):
         return route
 
     def _fan(self, route: list[int]) -> Solver:
-        tree = [Branch(route[0], -1, 1.0)]
+        """The solver of a first decision and then, for each scenario, the rest of a route."""
+        branches = [(route[0], -1, 1.0)]
         for _ in range(self._scenarios):
             parent, weight = 0, 1 / self._scenarios
-            for node in route[1:]:
-                weight *= self.problem.nodes[tree[parent].node].transitions.probabilities.item()
-                tree.append(Branch(node, parent, weight))
-                parent = len(tree) - 1
+            for before, node in pairwise(route):
+                weight *= self.problem.nodes[before].transitions.probabilities.item()
+                branches.append((node, parent, weight))
+                parent = len(branches) - 1
+        tree = Tree(*map(np.array, zip(*branches, strict=True)))
         return Solver(unroll(self.problem, tree, acting=True))
 
     def _futures(self, route: list[int], one: NodeStates) -> Array:

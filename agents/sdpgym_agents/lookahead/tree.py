@@ -1,8 +1,7 @@
 """A tree of a policy graph's nodes, written out as one program."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,68 +17,118 @@ from sdpgym.model.graph.solving import with_tie_breaking
 _LEAST_SECONDS = 0.4  # so that a small tree is solved under any limit, and still within a second
 
 
-class Branch(NamedTuple):
-    """One node of a tree."""
+class Tree(NamedTuple):
+    """A scenario tree. Each field has an entry for each *branch*: one visit to a graph's node."""
 
-    node: int
-    parent: int
-    """Its place in the tree, or -1 for one that takes the program's incoming state."""
-    weight: float
+    nodes: Array
+    parents: Array
+    """The branch that hands over its state, or -1 for the program's incoming state."""
+    weights: Array
+    """What the branch's cost is multiplied by: its probability and its discount."""
 
 
-def unroll(graph: PolicyGraph, tree: Sequence[Branch], acting: bool = False) -> Program:
+def unroll(graph: PolicyGraph, tree: Tree, acting: bool = False) -> Program:
     """The weighted sum of the branches' programs, each handing its state to its children.
 
-    The parameters are each branch's random values in turn, and the outputs are the first
-    branch's. If `acting`, that one breaks ties as the env does.
-    """
-    templates = [graph.nodes[branch.node].template for branch in tree]
-    programs = [template.program for template in templates]
-    if acting:
-        programs[0] = with_tie_breaking(templates[0], graph.cost_unit, programs[0])
-    offsets = np.cumsum([0, *(program.columns for program in programs)])
-    handed = [
-        template.outgoing + offset for template, offset in zip(templates, offsets, strict=False)
-    ]
-    handed.append(incoming(np.arange(len(graph.initial))))
+    The parameters are each branch's random values in turn, and the outputs are the first branch's.
 
-    def placed(terms: Terms, place: int) -> Terms:
-        # Indexed by symbol, so that the states and the constant are found from the end.
-        own = np.arange(offsets[place], offsets[place + 1])
-        symbols = np.concatenate([own, handed[tree[place].parent][::-1], [ONE]])[terms.symbols]
-        shift = (terms.parameters != FIXED) * place * len(graph.randoms.names)
-        return replace(terms, symbols=symbols, parameters=terms.parameters + shift)
+    Args:
+        graph: The graph whose nodes the tree visits.
+        tree: The branches.
+        acting: Whether the first branch breaks ties between decisions as the env does.
+    """
+    numbers = {template: number for number, template in enumerate(graph.templates)}
+    kinds = np.array([numbers[node.template] for node in graph.nodes])[tree.nodes]
+    outgoing = np.array([template.outgoing for template in numbers], int)[kinds]
+    programs = [template.program for template in numbers]
+    if acting:
+        first = graph.templates[kinds[0]]
+        programs.append(with_tie_breaking(first, graph.cost_unit, first.program))
+        kinds[0] = len(numbers)
+    # The branches that share a program are placed together, so no loop runs over the branches.
+    groups = [(programs[kind], np.flatnonzero(kinds == kind)) for kind in np.unique(kinds)]
+
+    def starts(size: Callable[[Program], int]) -> Array:
+        """Where each branch's share begins, and lastly the total."""
+        return np.append(0, np.cumsum(np.array([size(program) for program in programs])[kinds]))
+
+    columns = starts(lambda program: program.columns)
+    handed = np.vstack([outgoing + columns[:-1, None], incoming(np.arange(len(graph.initial)))])
+
+    def placed(terms: Terms, branches: Array, first_rows: Array) -> Terms:
+        """A copy of a program's terms for each of some branches."""
+        symbols = np.where(terms.symbols >= 0, terms.symbols + columns[branches, None], ONE)
+        states = terms.symbols < ONE
+        symbols[:, states] = handed[tree.parents[branches]][:, incoming(terms.symbols[states])]
+        shifts = (terms.parameters != FIXED) * branches[:, None] * len(graph.randoms.names)
+        arrays = terms.rows + first_rows[branches, None], symbols, terms.parameters + shifts
+        coefficients = np.tile(terms.coefficients, len(branches))
+        return Terms(int(first_rows[-1]), *(array.ravel() for array in arrays), coefficients)
 
     def stacked(field: str) -> Terms:
-        return Terms.stack([placed(getattr(p, field), k) for k, p in enumerate(programs)])
+        rows = starts(lambda program: getattr(program, field).size)
+        parts = [placed(getattr(program, field), branches, rows) for program, branches in groups]
+        return Terms.joined(int(rows[-1]), parts)
 
+    def concatenated(field: str) -> Array:
+        places = starts(lambda program: len(getattr(program, field)))
+        whole = np.zeros(places[-1], np.result_type(*(getattr(p, field) for p, _ in groups)))
+        for program, branches in groups:
+            part = getattr(program, field)
+            whole[places[branches, None] + np.arange(len(part))] = part
+        return whole
+
+    outputs = programs[kinds[0]].outputs
     return Program(
-        objective=stacked("objective").times(np.array([b.weight for b in tree])).total(),
+        objective=stacked("objective").times(tree.weights).total(),
         constraints=stacked("constraints"),
-        equality=np.concatenate([program.equality for program in programs]),
+        equality=concatenated("equality"),
         low=stacked("low"),
         high=stacked("high"),
-        integer=np.concatenate([program.integer for program in programs]),
-        outputs=placed(programs[0].outputs, 0),
+        integer=concatenated("integer"),
+        outputs=placed(outputs, np.zeros(1, int), np.array([0, outputs.size])),
         state=graph.initial,
-        parameters=np.concatenate([program.parameters for program in programs]),
+        parameters=concatenated("parameters"),
     )
 
 
-def grow(graph: PolicyGraph, first: Sequence[tuple[Branch, Array]]) -> tuple[list[Branch], Array]:
-    """Every way on from some first branches with their outcomes, and all the outcomes in turn."""
-    entries = list(first)
-    for place, (branch, _) in enumerate(entries):  # which grows as it goes
-        transitions = graph.nodes[branch.node].transitions
-        for child, edge in zip(
-            transitions.children.tolist(), transitions.probabilities[0, 0], strict=True
-        ):
-            node = graph.nodes[child]
-            for outcome, probabilities in zip(node.outcomes, node.probabilities[0], strict=True):
-                entries.append(
-                    (Branch(child, place, branch.weight * edge * probabilities), outcome)
-                )
-    return [branch for branch, _ in entries], np.concatenate([outcome for _, outcome in entries])
+def full_tree(graph: PolicyGraph, start: int | None = None) -> tuple[Tree, Array]:
+    """Every path through an acyclic graph with finite noise, level by level.
+
+    Args:
+        graph: The graph.
+        start: The node of the first branch, whose outcome is left to the caller. By default the
+            tree has a first branch for each child of the root and each of its outcomes.
+
+    Returns:
+        The tree, and the random values of its branches in turn.
+    """
+    # Each way on from each node, and lastly from the root, is a child with one of its outcomes.
+    ways = [
+        [
+            (child, edge * graph.nodes[child].probabilities[0])
+            for child, edge in zip(each.children.tolist(), each.probabilities[0, 0], strict=True)
+        ]
+        for each in [*(node.transitions for node in graph.nodes), graph.root]
+    ]
+    counts = np.array([sum(len(weights) for _, weights in own) for own in ways])
+    edges = [edge for own in ways for edge in own]
+    children = np.concatenate([np.full(len(weights), child) for child, weights in edges])
+    probabilities = np.concatenate([weights for _, weights in edges])
+    outcomes = np.concatenate([graph.nodes[child].outcomes for child, _ in edges])
+
+    first = Tree(np.array([-1 if start is None else start]), np.array([-1]), np.ones(1))
+    levels, taken = [first], [np.zeros(0, int)]
+    branches = np.array([-1 if start is None else 0])
+    while (fan := counts[levels[-1].nodes]).any():
+        level = levels[-1]
+        way = np.repeat(np.cumsum(counts)[level.nodes] - np.cumsum(fan), fan) + np.arange(fan.sum())
+        weights = np.repeat(level.weights, fan) * probabilities[way]
+        levels.append(Tree(children[way], np.repeat(branches, fan), weights))
+        taken.append(way)
+        branches = branches[-1] + 1 + np.arange(len(way))
+    fields = zip(*levels[start is None :], strict=True)  # the root is no branch
+    return Tree(*map(np.concatenate, fields)), outcomes[np.concatenate(taken)].ravel()
 
 
 def deadline_of(run: Run) -> float | None:

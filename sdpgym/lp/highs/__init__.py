@@ -4,7 +4,6 @@ A case is solved by the first of `_METHODS` whose answer passes `certificate`. A
 infeasible or unbounded counts only once `verdicts` has confirmed it.
 """
 
-import time
 from functools import cache, partial
 
 import numpy as np
@@ -13,7 +12,7 @@ from sdpgym.lp.highs.certificate import Certified
 from sdpgym.lp.highs.instance import Instance, InstanceBuilder
 from sdpgym.lp.highs.session import Answer, Method, Session
 from sdpgym.lp.highs.verdicts import find_conflict, has_descent_ray, least_violation
-from sdpgym.lp.program import Cases, Conflict, Cuts, Solutions, Status
+from sdpgym.lp.program import Cases, Conflict, Cuts, Solutions, Status, is_past
 from sdpgym.lp.scaling import Scaled
 from sdpgym.lp.terms import Array
 
@@ -59,7 +58,7 @@ class Highs:
         size = 1 if afresh else self._stack_size
         session = None
         for first in range(0, len(found.status), size):
-            if _is_past(deadline):
+            if is_past(deadline):
                 found.status[first:] = Status.TIMED_OUT
                 break
             pairs = cases.pairs[:, first : first + size]
@@ -170,7 +169,7 @@ class Highs:
             best = min(best, session.certify([answer]), key=lambda checked: checked.gaps[0])
         if best.gaps[0] <= _LAST_RESORT_GAP:
             return Status.SOLVED, best
-        if claim == Status.TIMED_OUT or _is_past(deadline):
+        if claim == Status.TIMED_OUT or is_past(deadline):
             return Status.TIMED_OUT, best
         return Status.INFEASIBLE if violation() else Status.DOUBTFUL, best
 
@@ -189,7 +188,3 @@ class Highs:
             columns = checked.columns[which, : program.columns].clip(*bounds)
             columns = np.where(program.integer, columns.round(), columns)
             found.outputs[which] = program.outputs.at_each(parameters, states, columns)
-
-
-def _is_past(deadline: float | None) -> bool:
-    return deadline is not None and time.perf_counter() >= deadline
