@@ -17,11 +17,12 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 
 
 class Planes(NamedTuple):
-    """Cuts on a cost, a row for each."""
+    """Cuts on a node's cost-to-go, as costs, with a row for each."""
 
     planes: Array
     """The slopes, and then the height at 0."""
     states: Array
+    """The state at which each was made."""
 
 
 class _Cut(BaseModel, extra="forbid"):
@@ -34,7 +35,7 @@ class _MultiCut(_Cut):
     realization: Annotated[int, Field(ge=1)]
 
 
-class _Node(BaseModel, extra="forbid"):
+class _NodeCuts(BaseModel, extra="forbid"):
     node: str
     single_cuts: list[_Cut] = []
     multi_cuts: list[_MultiCut] = []
@@ -42,11 +43,17 @@ class _Node(BaseModel, extra="forbid"):
 
 
 _MOST_COMPARED = 1000  # the latest; any choice among the cuts is valid
-_FILE = TypeAdapter(list[_Node])
+_FILE = TypeAdapter(list[_NodeCuts])
 
 
 def write_cuts(path: PathLike, graph: PolicyGraph, cuts: Sequence[Planes]) -> None:
-    """Store each node's cuts, in the problem's own sense."""
+    """Store cuts as SDDP.jl does, in the problem's own sense.
+
+    Args:
+        path: The JSON file to write.
+        graph: The model, whose nodes and states name the cuts.
+        cuts: The cuts of each node, in the order of `graph.nodes`.
+    """
 
     def by_name(values: Array) -> dict[str, float]:
         return dict(zip(graph.states.names, values.tolist(), strict=True))
@@ -68,7 +75,15 @@ def write_cuts(path: PathLike, graph: PolicyGraph, cuts: Sequence[Planes]) -> No
 
 
 def read_cuts(path: PathLike, graph: PolicyGraph) -> list[tuple[int, Planes]]:
-    """Each listed node's position, and its cuts as costs. Multiple cuts are summed."""
+    """Read the cuts that SDDP.jl or `write_cuts` stored. Multi-cuts are summed into single cuts.
+
+    Args:
+        path: The JSON file.
+        graph: The model, whose nodes and states are matched with the file's by name.
+
+    Returns:
+        For each node in the file, its number in the graph and its cuts.
+    """
     numbers, found = {name: k for k, name in enumerate(node_names(graph))}, []
     for node in shaped(read_json(path), _FILE, path):
         if node.node not in numbers:
@@ -102,8 +117,11 @@ def _planes(cuts: Sequence[_Cut], graph: PolicyGraph, at: str) -> Planes:
     return Planes(graph.sign * np.column_stack([slopes, at_zero]), states)
 
 
-def _summed(node: _Node, graph: PolicyGraph, at: str) -> list[Planes]:
-    """At each state, each realization's cut from there or its highest, under all the weights."""
+def _summed(node: _NodeCuts, graph: PolicyGraph, at: str) -> list[Planes]:
+    """A node's multi-cuts as single cuts: one for each trial state and each row of risk weights.
+
+    Each realization contributes the cut that was made at that state, or else its highest there.
+    """
     if not node.multi_cuts:
         return []
     cuts, owners = _planes(node.multi_cuts, graph, at), [c.realization for c in node.multi_cuts]

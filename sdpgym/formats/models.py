@@ -14,7 +14,7 @@ from sdpgym.lp.terms import FIXED, ONE, Terms
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import Constraint, Expression
 from sdpgym.model.graph.policy_graph import PolicyGraph
-from sdpgym.model.graph.stage import Stage, repeat
+from sdpgym.model.graph.stage import Stage, rename, repeat
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.problem import Sense
 
@@ -29,27 +29,44 @@ _NO_LIMIT = 1e20
 
 @dataclass
 class Column:
-    """A decision variable."""
+    """The domain of a decision variable."""
 
     low: float = -math.inf
     high: float = math.inf
     integer: bool = False
 
 
+class FileRow(NamedTuple):
+    """A constraint: a sum that is at most 0, or equal to 0."""
+
+    terms: Sum
+    name: str
+    """The file's name for it, which may be empty."""
+    flipped: bool = False
+    """Whether the file states the negative of the sum, with a lower limit."""
+
+
 @dataclass(eq=False)
 class Subproblem:
-    """A stage program in a file's own names. Rows are at most 0, or equal to 0."""
+    """A stage program in a file's own names."""
 
     columns: dict[str, Column] = field(default_factory=dict)
     states: dict[str, tuple[str, str]] = field(default_factory=dict)
     """Each state's incoming variable, which is no column, and its outgoing one."""
     randoms: list[str] = field(default_factory=list)
     objective: Sum = field(default_factory=list)
-    inequalities: list[Sum] = field(default_factory=list)
-    equalities: list[Sum] = field(default_factory=list)
+    inequalities: list[FileRow] = field(default_factory=list)
+    equalities: list[FileRow] = field(default_factory=list)
 
-    def require(self, terms: Sum, low: float, high: float) -> None:
-        """Keep a sum within limits, as a column's bounds where it is just a multiple of one."""
+    def require(self, terms: Sum, low: float, high: float, name: str = "") -> None:
+        """Add a constraint. One on a multiple of a single column becomes that column's bounds.
+
+        Args:
+            terms: The sum to constrain.
+            low: Its lower limit, which may be minus infinity.
+            high: Its upper limit, which may be infinity.
+            name: The file's name for the constraint.
+        """
         if len(terms) == 1 and terms[0][0] in self.columns and terms[0][2] and not terms[0][1]:
             column, ends = self.columns[str(terms[0][0])], [low / terms[0][2], high / terms[0][2]]
             least, most = ends if terms[0][2] > 0 else ends[::-1]
@@ -57,16 +74,17 @@ class Subproblem:
             if math.isclose(column.low, column.high, rel_tol=1e-14):  # the division has rounded
                 column.low = column.high = max(column.low, column.high)
         elif low == high:
-            self.equalities.append([*terms, (None, (), -high)])
+            self.equalities.append(FileRow([*terms, (None, (), -high)], name))
         else:
             for sign, end in (1, high), (-1, low):
                 if sign * end < _NO_LIMIT:
-                    self.inequalities.append([*scaled(terms, sign), (None, (), -sign * end)])
+                    row = [*scaled(terms, sign), (None, (), -sign * end)]
+                    self.inequalities.append(FileRow(row, name, flipped=sign < 0))
 
     @property
     def products(self) -> list[Factors]:
         """Each random value, and each product of them that is used."""
-        rows = [self.objective, *self.inequalities, *self.equalities]
+        rows = [self.objective, *(row.terms for row in self.inequalities + self.equalities)]
         used = (factors for row in rows for _, factors, _ in row if factors)
         return list(dict.fromkeys([*((name,) for name in self.randoms), *used]))
 
@@ -86,7 +104,16 @@ class FileNode(NamedTuple):
 
 
 class FileGraph(PolicyGraph):
-    """A policy graph from a model file. Nodes of one subproblem share all but their outcomes."""
+    """A policy graph from a model file. Nodes of one subproblem share all but their outcomes.
+
+    Args:
+        source: The file's path, as the user gave it.
+        name: The model's name in the file, which may be empty.
+        sense: Whether the file minimises or maximises.
+        initial: The initial value of each state.
+        root: The probability of each first node.
+        nodes: The nodes by name.
+    """
 
     def __init__(
         self,
@@ -136,15 +163,28 @@ class FileGraph(PolicyGraph):
         )
 
     def has(self, label: str) -> bool:
-        """Whether the file lists a node, which may be one that is never reached."""
+        """Whether the file lists a node, which may be one that is never reached.
+
+        Args:
+            label: The node's name.
+        """
         return label in self._file_nodes
 
     def subproblem(self, label: str) -> Subproblem:
-        """A node's stage program."""
+        """A node's stage program as the file states it.
+
+        Args:
+            label: The node's name.
+        """
         return self._file_nodes[label].subproblem
 
     def random_values(self, label: str, support: Mapping[str, float]) -> Array:
-        """The graph's random values, given those of the file at a node."""
+        """The graph's vector of random values, which also holds the products of the file's.
+
+        Args:
+            label: The name of a node.
+            support: The value of each of the file's random variables at that node.
+        """
         values = np.zeros(len(self.randoms.names))
         products = self._products[self.subproblem(label)]
         places = [self.randoms.blocks[self._random_names[product]].item() for product in products]
@@ -177,11 +217,12 @@ class FileGraph(PolicyGraph):
             places, names, factors = np.array(listed, int).reshape(-1, 3).T
             return Terms(len(rows), places, names, factors, numbers)
 
-        stage.require(Constraint(terms(subproblem.inequalities), False))
-        stage.require(Constraint(terms(subproblem.equalities), True))
+        for rows, equality in (subproblem.inequalities, False), (subproblem.equalities, True):
+            stage.require(_constraint(terms([row.terms for row in rows]), rows, equality))
         stage.require(outgoing == named[name] for outgoing, name in passed)
         stage.cost(Expression(terms([subproblem.objective]).times(self.sign), ()))
         self.expressions[subproblem] = named
+        rename(stage, {symbols[name]: name for name in named if symbols[name] != ONE})
 
     def _declare(
         self, stage: Stage, subproblem: Subproblem
@@ -208,7 +249,15 @@ class FileGraph(PolicyGraph):
         return self.source
 
 
+def _constraint(terms: Terms, rows: Sequence[FileRow], equality: bool) -> Constraint:
+    """A file's rows as one constraint, which messages show with the variables on the left."""
+    flipped = np.array([row.flipped for row in rows], bool)
+    subtracted = (terms.symbols == ONE) != flipped[terms.rows]
+    return Constraint(terms, equality, (len(rows),), subtracted, flipped, [r.name for r in rows])
+
+
 def _evaluated(products: Sequence[Factors], outcomes: Sequence[Mapping[str, float]]) -> Array:
+    """Shape (outcomes, products): each product of random values in each outcome."""
     try:
         rows = [[math.prod(map(seen.__getitem__, p)) for p in products] for seen in outcomes]
     except KeyError as error:
@@ -222,7 +271,7 @@ def _evaluated(products: Sequence[Factors], outcomes: Sequence[Mapping[str, floa
 
 
 def unused(name: str, taken: dict[str, None]) -> str:
-    """Claim a name, with a number added if it is taken."""
+    """A name that is not yet in `taken`, to which it is added: `name`, or that with a number."""
     found = name or "unnamed"
     while found in taken:
         found = f"{found}#{len(taken)}"
@@ -231,7 +280,13 @@ def unused(name: str, taken: dict[str, None]) -> str:
 
 
 def summing_to_one(probabilities: Sequence[float], tolerance: float, what: str) -> list[float]:
-    """Probabilities with the rounding in their sum removed."""
+    """Probabilities scaled to sum to exactly 1, or an error if they are not close to that.
+
+    Args:
+        probabilities: As the file has them.
+        tolerance: How far from 1 their sum may be.
+        what: What to call them in the error.
+    """
     if abs((total := math.fsum(probabilities)) - 1) > tolerance:
         raise SdpgymError(f"{what} sum to {total:.10g}; they must sum to 1.")
     return [p / total for p in probabilities]

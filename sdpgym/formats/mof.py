@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, TypeAdapter
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.documents import Number, shaped
 from sdpgym.formats.models import Column, Subproblem, Sum
+from sdpgym.model.graph.expressions import indexed_names
 
 Limit = Annotated[float, Field(strict=True, ge=-math.inf)]  # which NaN is not
 _INF = math.inf
@@ -27,25 +28,26 @@ class _Objective(BaseModel):
     function: _Typed | None = None
 
 
-class _Constraint(BaseModel):
+class _MofConstraint(BaseModel):
     function: _Typed
     set: _Typed
+    name: Any = ""  # it only words messages, so one that is not text is ignored
 
 
 class Version(BaseModel):
-    """Of either format. A later minor version only adds to an earlier one."""
+    """The version of MathOptFormat or StochOptFormat. A later minor version only adds to it."""
 
     major: Literal[1]
     minor: int
 
 
-class Model(BaseModel):
+class MofModel(BaseModel):
     """A subproblem's program."""
 
     version: Version
     variables: list[_Named]
     objective: _Objective
-    constraints: list[_Constraint]
+    constraints: list[_MofConstraint]
 
 
 class _Affine(BaseModel):
@@ -105,11 +107,20 @@ _NUMBER: TypeAdapter[float] = TypeAdapter(Number)
 _LIMITS: TypeAdapter[float | list[float]] = TypeAdapter(Limit | list[Limit])
 
 
-class Translation:
-    """A program as a `Subproblem`, given which variables are states and which are random."""
+class MofTranslation:
+    """A program as a `Subproblem`, given which variables are states and which are random.
+
+    The result is the attribute `subproblem`.
+
+    Args:
+        model: The program as the file has it.
+        states: The names of each state's incoming and outgoing variable.
+        randoms: The names of the variables that are random values.
+        at: Where in the file the program stands, for errors.
+    """
 
     def __init__(
-        self, model: Model, states: dict[str, tuple[str, str]], randoms: Sequence[str], at: str
+        self, model: MofModel, states: dict[str, tuple[str, str]], randoms: Sequence[str], at: str
     ) -> None:
         self._names, self._randoms = {v.name: None for v in model.variables}, set(randoms)
         entering = [pair[0] for pair in states.values()]
@@ -141,7 +152,7 @@ class Translation:
         if name not in self._names:
             raise SdpgymError(f"{at}: {name!r:.60} is not among the subproblem's variables.")
 
-    def _add(self, constraint: _Constraint, at: str) -> None:
+    def _add(self, constraint: _MofConstraint, at: str) -> None:
         kind, rows = constraint.set.type, self._rows(constraint.function, at)
         if kind not in _SETS:
             raise SdpgymError(f"{at}: the set {kind!r:.40} is not linear, or not of the format.")
@@ -152,14 +163,17 @@ class Translation:
         lows, highs = (end if isinstance(end, list) else [end] * len(rows) for end in ends)
         if not len(lows) == len(highs) == len(rows):
             raise SdpgymError(f"{at}: the function and the set differ in size.")
-        for row, low, high in zip(rows, lows, highs, strict=True):
+        names = [constraint.name if isinstance(constraint.name, str) else ""] * len(rows)
+        if len(rows) > 1 and names[0]:
+            names = indexed_names(names[0], (len(rows),))
+        for row, low, high, name in zip(rows, lows, highs, names, strict=True):
             if low > high or low >= 1e20 or high <= -1e20:
                 raise SdpgymError(f"{at}: no value lies from {low:g} to {high:g}.")
             if kind in ("Integer", "ZeroOne"):
                 if constraint.function.type != "Variable":
                     raise SdpgymError(f"{at}: only a variable can be {kind}, not a function.")
                 self.subproblem.columns.get(str(row[0][0]), Column()).integer = True
-            self.subproblem.require([term for term in row if term[2]], low, high)
+            self.subproblem.require([term for term in row if term[2]], low, high, name)
 
     def _rows(self, function: _Typed, at: str) -> list[Sum]:
         if function.type not in _SHAPES:
@@ -212,7 +226,7 @@ def _field(owner: _Typed, name: str, shape: TypeAdapter[Any], at: str) -> Any:
     return shaped(given[name], shape, at, name)
 
 
-def _parameters(model: Model, fixed: set[str], at: str) -> dict[str, float]:
+def _parameters(model: MofModel, fixed: set[str], at: str) -> dict[str, float]:
     """Variables that stand for a number. On a state or a random one, it is only a placeholder."""
     found = {}
     for constraint in model.constraints:

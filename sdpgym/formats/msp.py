@@ -30,7 +30,7 @@ _ROUNDING = 2e-3
 _INFINITIES = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 
-class _Variable(BaseModel):
+class _MspVariable(BaseModel):
     name: str
     stage: _Stage
     obj: Any
@@ -39,36 +39,42 @@ class _Variable(BaseModel):
     type: Literal["CONTINUOUS", "INTEGER", "BINARY"]
 
 
-class _Term(BaseModel):
+class _MspTerm(BaseModel):
     name: str
     stage: _Stage
     coefficient: Any
 
 
-class _Constraint(BaseModel):
+class _MspConstraint(BaseModel):
     type: Literal["EQ", "LEQ", "GEQ"]
-    lhs: list[_Term]
+    lhs: list[_MspTerm]
     rhs: Any
+    name: Any = ""  # it only words messages, so one that is not text is ignored
 
 
-class _Problem(BaseModel):
+class _MspProblem(BaseModel):
     name: str = ""
     maximize: Annotated[bool, Field(strict=True)]
-    variables: Annotated[list[_Variable], Field(min_length=1)]
-    constraints: list[_Constraint]
+    variables: Annotated[list[_MspVariable], Field(min_length=1)]
+    constraints: list[_MspConstraint]
 
 
-class _Node(BaseModel):
+class _LatticeNode(BaseModel):
     stage: _Stage
     state: dict[str, Number]
     successors: dict[str, Probability]
 
 
-_PROBLEM, _LATTICE = TypeAdapter(_Problem), TypeAdapter(dict[str, _Node])
+_PROBLEM, _LATTICE = TypeAdapter(_MspProblem), TypeAdapter(dict[str, _LatticeNode])
 
 
 def companion(path: str, kind: str) -> str | None:
-    """The "problem" or "lattice" file that goes with either of the two, or with their stem."""
+    """The path of one file of a pair, or None if it does not exist.
+
+    Args:
+        path: Either file of the pair, or their common stem.
+        kind: Which file is wanted: "problem" or "lattice".
+    """
     if (match := ENDING.search(path)) and match[1].lower() == kind:
         return path
     names = (f"{ENDING.sub('', path)}.{kind}.json{packed}" for packed in ("", ".gz"))
@@ -76,13 +82,13 @@ def companion(path: str, kind: str) -> str | None:
 
 
 def read_msp(path: str) -> FileGraph:
-    """The policy graph in a pair of files."""
+    """Read the policy graph in a problem file and a lattice file, given either or their stem."""
     first, second = companion(path, "problem"), companion(path, "lattice")
     if not (first and second):
         missing = f"{ENDING.sub('', path)}.{'lattice' if first else 'problem'}.json"
         raise SdpgymError(f"MSPFormat is a pair of files, and {missing} is missing.")
     problem = shaped(read_json(first), _PROBLEM, first)
-    stages = _Stages(problem, first)
+    stages = _StageSplit(problem, first)
     if isinstance(document := read_json(second), dict):
         limits.within(second, len(document), limits.NODES, "nodes")
     lattice = shaped(document, _LATTICE, second)
@@ -93,7 +99,7 @@ def read_msp(path: str) -> FileGraph:
 
 
 def _polynomial(value: Any, at: str) -> Polynomial:
-    """A number, a random value's name, or a list of ADD and MUL steps, which may nest."""
+    """Expand a number, a random value's name, or a list of ADD and MUL steps, which may nest."""
     if isinstance(value, str):
         return {(): _INFINITIES[value.lower()]} if value.lower() in _INFINITIES else {(value,): 1.0}
     if type(value) in (int, float) and (
@@ -119,10 +125,10 @@ def _polynomial(value: Any, at: str) -> Polynomial:
     return total
 
 
-class _Stages:
-    """Each stage's subproblem. A variable that a later stage refers to becomes a state."""
+class _StageSplit:
+    """Splits a problem into stages. A variable that a later stage refers to becomes a state."""
 
-    def __init__(self, problem: _Problem, source: str) -> None:
+    def __init__(self, problem: _MspProblem, source: str) -> None:
         count = max(variable.stage for variable in problem.variables) + 1
         self.subproblems = [Subproblem() for _ in range(count)]
         for index, variable in enumerate(problem.variables):
@@ -136,7 +142,7 @@ class _Stages:
         limits.within(source, max(carried, count * len(self.states)), limits.VARIABLES, "variables")
         self._link(source, count)
 
-    def _declare(self, variable: _Variable, at: str) -> None:
+    def _declare(self, variable: _MspVariable, at: str) -> None:
         subproblem, name = self.subproblems[variable.stage], _own(variable.name)
         if name in subproblem.columns:
             raise SdpgymError(f"{at}: {variable.name!r:.60} is declared twice in its stage.")
@@ -147,7 +153,7 @@ class _Stages:
         _limit(subproblem, [(name, (), 1.0)], "GEQ", low, at)
         _limit(subproblem, [(name, (), 1.0)], "LEQ", high, at)
 
-    def _constrain(self, constraint: _Constraint, at: str) -> None:
+    def _constrain(self, constraint: _MspConstraint, at: str) -> None:
         stage, terms = max((term.stage for term in constraint.lhs), default=0), []
         for term in constraint.lhs:
             name, lag = _own(term.name), stage - term.stage
@@ -161,7 +167,9 @@ class _Stages:
                 self._last_use[key] = max(self._last_use.get(key, 0), stage)
                 name = f"in {self._state(term.name, lag)}"
             terms += _times(name, _polynomial(term.coefficient, at), at)
-        _limit(self.subproblems[stage], terms, constraint.type, _polynomial(constraint.rhs, at), at)
+        label = constraint.name if isinstance(constraint.name, str) else ""
+        end = _polynomial(constraint.rhs, at)
+        _limit(self.subproblems[stage], terms, constraint.type, end, at, label)
 
     def _state(self, name: str, lag: int) -> str:
         if (name, lag) not in self._names:
@@ -195,20 +203,23 @@ def _times(name: str | None, polynomial: Polynomial, at: str) -> Sum:
     return [(name, factors, number) for factors, number in polynomial.items() if number]
 
 
-def _limit(subproblem: Subproblem, terms: Sum, kind: str, end: Polynomial, at: str) -> None:
+def _limit(
+    subproblem: Subproblem, terms: Sum, kind: str, end: Polynomial, at: str, name: str = ""
+) -> None:
+    """Add the constraint that `terms` are EQ, LEQ or GEQ to `end`, which may be random."""
     constant = end.get((), 0.0)
     if constant == {"LEQ": math.inf, "GEQ": -math.inf}.get(kind):
         return
     random = _times(None, {factors: -number for factors, number in end.items()}, at)
     low, high = -math.inf if kind == "LEQ" else constant, math.inf if kind == "GEQ" else constant
-    subproblem.require([*terms, *(term for term in random if term[1])], low, high)
+    subproblem.require([*terms, *(term for term in random if term[1])], low, high, name)
 
 
 def _nodes(
-    lattice: Mapping[str, _Node], subproblems: list[Subproblem], source: str
+    lattice: Mapping[str, _LatticeNode], subproblems: list[Subproblem], source: str
 ) -> tuple[dict[str, float], dict[str, FileNode]]:
     """The root's children and the nodes. A stage that is independent of the rest is one node."""
-    stages: list[dict[str, _Node]] = [{} for _ in subproblems]
+    stages: list[dict[str, _LatticeNode]] = [{} for _ in subproblems]
     for name, node in lattice.items():
         if node.stage >= len(stages):
             raise SdpgymError(
@@ -247,7 +258,7 @@ def _nodes(
 
 
 def _row(
-    name: str, node: _Node, following: Mapping[str, _Node] | None, source: str
+    name: str, node: _LatticeNode, following: Mapping[str, _LatticeNode] | None, source: str
 ) -> dict[str, float]:
     at, row = f"{source}, node {name!r:.40}", {k: p for k, p in node.successors.items() if p > 0}
     for child in row.keys() - (following or {}).keys():

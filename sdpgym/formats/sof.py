@@ -33,42 +33,42 @@ class _Realization(BaseModel, extra="forbid"):
     support: dict[str, Number]
 
 
-class _Node(BaseModel, extra="forbid"):
+class _SofNode(BaseModel, extra="forbid"):
     subproblem: str
     realizations: list[_Realization] = []
     successors: dict[str, Probability] = {}
 
 
-class _State(BaseModel):
+class _SofState(BaseModel):
     entering: str = Field(alias="in")
     out: str
 
 
-class _Subproblem(BaseModel, extra="forbid"):
-    state_variables: dict[str, _State]
+class _SofSubproblem(BaseModel, extra="forbid"):
+    state_variables: dict[str, _SofState]
     random_variables: list[str] = []
-    subproblem: mof.Model
+    subproblem: mof.MofModel
 
 
-class _Step(BaseModel, extra="forbid"):
+class _ScenarioStep(BaseModel, extra="forbid"):
     node: str
     support: dict[str, Number] | None = None
 
 
-class _File(BaseModel):
+class _SofFile(BaseModel):
     version: mof.Version
     name: str = ""
     root: _Root
-    nodes: dict[str, _Node]
-    subproblems: dict[str, _Subproblem]
-    validation_scenarios: list[list[_Step]] = []
+    nodes: dict[str, _SofNode]
+    subproblems: dict[str, _SofSubproblem]
+    validation_scenarios: list[list[_ScenarioStep]] = []
 
 
-_FILE = TypeAdapter(_File)
+_FILE = TypeAdapter(_SofFile)
 
 
 def read_sof(path: str) -> FileGraph:
-    """The policy graph in a file."""
+    """Read the policy graph in a StochOptFormat file, which may be gzipped."""
     data = read_bytes(path)
     checksum, file = hashlib.sha256(data).hexdigest(), _checked(parse_json(data, path), path)
     subproblems = {
@@ -93,7 +93,7 @@ def read_sof(path: str) -> FileGraph:
     return graph
 
 
-def _checked(document: Any, path: str) -> _File:
+def _checked(document: Any, path: str) -> _SofFile:
     if not isinstance(document, dict) or "nodes" not in document:
         raise SdpgymError(
             f"{path} is not in StochOptFormat: it has no nodes. For MSPFormat, name the files "
@@ -111,7 +111,7 @@ def _checked(document: Any, path: str) -> _File:
     return shaped(document, _FILE, path)
 
 
-def _sense(file: _File, path: str) -> Sense:
+def _sense(file: _SofFile, path: str) -> Sense:
     used = {node.subproblem for node in file.nodes.values()}
     senses = {file.subproblems[name].subproblem.objective.sense for name in used}
     if {"min", "max"} <= senses:
@@ -119,14 +119,14 @@ def _sense(file: _File, path: str) -> Sense:
     return "max" if "max" in senses else "min"
 
 
-def _subproblem(given: _Subproblem, root: _Root, at: str) -> Subproblem:
+def _subproblem(given: _SofSubproblem, root: _Root, at: str) -> Subproblem:
     for name in given.state_variables.keys() ^ root.state_variables.keys():
         raise SdpgymError(f"{at}: the state {name!r:.60} must be both here and in the root.")
     states = {name: (state.entering, state.out) for name, state in given.state_variables.items()}
-    return mof.Translation(given.subproblem, states, given.random_variables, at).subproblem
+    return mof.MofTranslation(given.subproblem, states, given.random_variables, at).subproblem
 
 
-def _node(node: _Node, subproblems: dict[str, Subproblem], at: str) -> FileNode:
+def _node(node: _SofNode, subproblems: dict[str, Subproblem], at: str) -> FileNode:
     if node.subproblem not in subproblems:
         raise SdpgymError(f"{at}: there is no subproblem {node.subproblem!r:.60}.")
     subproblem = subproblems[node.subproblem]
@@ -147,14 +147,14 @@ def _check_support(support: dict[str, float], subproblem: Subproblem, at: str) -
 
 
 def _rounded(successors: dict[str, float]) -> dict[str, float]:
-    """Thirds that were cut to six digits are no discount."""
+    """Scale probabilities that nearly sum to 1, so that rounded thirds do not act as a discount."""
     total = math.fsum(successors.values())
     if len(successors) > 1 and abs(total - 1) <= _ROUNDING:
         return {name: p / total for name, p in successors.items()}
     return successors
 
 
-def _scenario(steps: list[_Step], nodes: dict[str, FileNode], at: str) -> Scenario:
+def _scenario(steps: list[_ScenarioStep], nodes: dict[str, FileNode], at: str) -> Scenario:
     found: Scenario = []
     for step in steps:
         if step.node not in nodes:

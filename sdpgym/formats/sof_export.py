@@ -50,11 +50,17 @@ def node_names(graph: PolicyGraph) -> list[str]:
 
 
 def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()) -> None:
-    """Store a graph that is `exportable`, with validation scenarios."""
+    """Store a graph as StochOptFormat.
+
+    Args:
+        graph: A graph that `exportable` has accepted.
+        path: The file, which is gzipped if its name ends in .gz.
+        scenarios: The validation scenarios to store with it.
+    """
     names, sharing = node_names(graph), {template: [] for template in graph.templates}  # type: ignore[var-annotated]
     for node in graph.nodes:
         sharing[node.template].append(node)
-    written = {t: _Subproblem(graph, t, nodes) for t, nodes in sharing.items()}
+    written = {t: _SubproblemWriter(graph, t, nodes) for t, nodes in sharing.items()}
     keys = {template: f"stage_{index}" for index, template in enumerate(written)}
 
     def successors(transitions: Transitions) -> dict[str, float]:
@@ -114,13 +120,15 @@ def _tell_of_losses(graph: PolicyGraph) -> None:
         )
 
 
-class _Subproblem:
-    """One template in MathOptFormat."""
+class _SubproblemWriter:
+    """Writes the template that some nodes share as a subproblem, in the attribute `document`."""
 
     def __init__(self, graph: PolicyGraph, template: Template, nodes: Sequence[Node]) -> None:
         program, taken = template.program, dict[str, None]()
         self._entering = [unused(f"{name}_in", taken) for name in graph.states.names]
         wanted = [f"column_{column}" for column in range(program.columns)]
+        worded = nodes[0].wording.columns  # which also names those that stand for abs and the like
+        wanted[: len(worded)] = worded
         for name, variable in template.variables.items():
             for column, entry in zip(
                 variable.terms.symbols, entry_names(name, variable.shape), strict=True
@@ -133,11 +141,14 @@ class _Subproblem:
         declared = [graph.randoms.blocks[name].ravel() for node in nodes for name in node.randoms]
         slots = np.setdiff1d(np.concatenate([every.parameters, *declared]), [FIXED]).tolist()
         self.slots = {slot: unused(graph.randoms.names[slot], taken) for slot in slots}
-        rows = self._functions(program.constraints)
+        rows, named = self._functions(program.constraints), dict[str, None]()
         kinds = [
             ("EqualTo", "value") if equal else ("LessThan", "upper") for equal in program.equality
         ]
         constraints = [_constraint(row, *kind) for row, kind in zip(rows, kinds, strict=True)]
+        for constraint, name in zip(constraints, nodes[0].wording.given_names, strict=False):
+            if name:
+                constraint["name"] = unused(name, named)
         constraints += self._domains(template, nodes)
         self.document = {
             "state_variables": {
@@ -214,6 +225,6 @@ class _Subproblem:
 
 
 def _constraint(function: dict[str, Any], kind: str, key: str) -> dict[str, Any]:
-    """Solvers want a constraint's constant in its set."""
+    """Compare a function with 0. Its constant moves to the set, where solvers want it."""
     end = 0.0 - function["constant"]
     return {"function": function | {"constant": 0.0}, "set": {"type": kind, key: end}}

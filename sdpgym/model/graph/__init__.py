@@ -1,8 +1,9 @@
 """Policy graphs: nodes, transition probabilities, and a stage program at each node.
 
-Writing a model: `topology` (the graph), `stage` and `expressions` (a node's program).
+Writing a model: `topology` (the graph), `stage` (a node's program, kept in a `draft`), and its
+algebra in `expressions`, `numpy_rules`, `epigraphs` and `curves`.
 The model as arrays: `compiler` makes `nodes`, which `compiled` holds; `horizon` reads its edges.
 Playing it: `sampling`, `observations`, `actions`, `projection` and `simulator`.
-Solving a stage: `solving`, with `failure` for a stage that has no solution.
+Solving a stage: `solving`, with `failure` and `wording` for a stage that has no solution.
 `policy_graph` joins the model and its simulator into a `Problem`.
 """

@@ -1,8 +1,10 @@
-"""Compiling a policy graph to arrays."""
+"""Running `build` at every node of a graph, and compiling what it says to arrays."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,21 @@ from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Layout, Shared
 from sdpgym.model.graph.nodes import Node, Template, Transitions
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
+from sdpgym.model.graph.wording import Wording
 
 _MOST_TO_TRY = 16
-_NO_RECOURSE = np.zeros((0, 0), int)
+_WIDEST_RATIO = 256  # between the random coefficients of nodes that share a template
 
 
 class Compiler:
-    """Builds every node that can be reached, in breadth-first order."""
+    """Builds every node that can be reached, in breadth-first order, and compiles them.
+
+    Args:
+        build: The user's function, which writes a node's program on a `Stage`.
+        graph: The nodes and the probabilities between them.
+        models: The names of the candidate models.
+        part: The name of the costs that `build` gives no name.
+    """
 
     def __init__(
         self,
@@ -46,7 +56,8 @@ class Compiler:
         for label, (draft, _) in zip(self._labels, built, strict=True):
             self._settle(label, draft, has_actions)
         self._templates: dict[str, Template] = {}
-        self._repeated: dict[int, list[tuple[Template, Array]]] = {}
+        self._wordings: dict[Hashable, Wording] = {}
+        self._repeated: dict[int, list[tuple[Template, Wording, Array]]] = {}
         self.nodes = [self._node(label, *x) for label, x in zip(self._labels, built, strict=True)]
 
     def _build(
@@ -55,10 +66,11 @@ class Compiler:
         stage = Stage(self.shared)
         try:
             build(stage, label)
-        except SdpgymError as error:
-            raise type(error)(f"At node {label!r}: {error}").with_traceback(
-                error.__traceback__
-            ) from None
+        except (TypeError, ValueError) as error:
+            if (mistake := _explained(error)) is None:
+                raise
+            located = type(mistake)(f"At node {label!r}: {mistake}")
+            raise located.with_traceback(error.__traceback__) from None
         draft, edges = stage._draft, self._graph.edges[label]
         if draft.options and edges:
             raise SdpgymError(f"Node {label!r} has options, so give it no children in the graph.")
@@ -66,6 +78,7 @@ class Compiler:
         return draft, self._transitions(rows or {f"node {label!r}": edges})
 
     def _transitions(self, options: dict[str, Children]) -> Transitions:
+        """Each option's children as arrays, given by a phrase for errors. New ones are queued."""
         rows = [
             [check_row(row, of) for row in for_each_model(children, self.shared.models)]
             for of, children in options.items()
@@ -84,7 +97,13 @@ class Compiler:
         )
 
     def _settle(self, label: Hashable, draft: Draft, named: bool) -> None:
-        """Check the node's states, and give its action a place."""
+        """Check the node's states, and give its action a place.
+
+        Args:
+            label: The node.
+            draft: What `build` said of it.
+            named: Whether any node names its action. If none does, the states are the action.
+        """
         for name in self.shared.states.blocks.keys() - set(draft.states):
             raise SdpgymError(
                 f"The state {name!r} is missing from node {label!r}. Declare it at every node."
@@ -98,59 +117,73 @@ class Compiler:
         outcomes = np.zeros((len(draft.outcomes), len(self.shared.randoms.names)))
         outcomes[:, draft.random_slots] = draft.outcomes
         mean, size = outcomes.mean(axis=0), abs(outcomes).mean(axis=0)
-        template = self._shared_template(draft, np.where(abs(mean) < size / 10, size, mean))
+        template, wording = self._compiled(draft, np.where(abs(mean) < size / 10, size, mean))
         extremes = template.extremes[: len(mean)]
         np.maximum(extremes, abs(outcomes).max(axis=0), out=extremes)
-        unlisted = [slot for slots, _ in draft.samplers for slot in slots.tolist()]
-        if followed := self.shared.noise_process:
-            unlisted += followed.slots.tolist()
+        if self.shared.noise_process:
             in_line = transitions.children.tolist() in ([], [self._numbers[label] + 1])
-            if not (draft.follows and in_line and len(self.root.children) == 1):
+            if not (draft.declares_process and in_line and len(self.root.children) == 1):
                 raise SdpgymError(
                     f"A process needs a linear graph whose nodes all declare it. See {label!r}."
                 )
-        extras = (*draft.randoms,), (*draft.samplers,), (*unlisted,)
-        return Node(label, template, outcomes, draft.probabilities, transitions, *extras)
+        return Node(
+            label=label,
+            template=template,
+            outcomes=outcomes,
+            probabilities=draft.probabilities,
+            transitions=transitions,
+            randoms=tuple(draft.randoms),
+            samplers=tuple(draft.samplers),
+            unlisted=tuple(draft.continuous_slots),
+            wording=wording,
+        )
 
-    def _shared_template(self, draft: Draft, typical: Array) -> Template:
-        """Drafts that `repeat` one program are compiled once, if their figures are alike."""
+    def _compiled(self, draft: Draft, typical: Array) -> tuple[Template, Wording]:
+        """A node's template and wording, which are an earlier node's where they can be.
+
+        Args:
+            draft: What `build` said of the node.
+            typical: A typical size of each of the graph's random values at the node.
+        """
+        # Drafts that `repeat` one program need not even be compiled, if their figures are alike.
         known = self._repeated.setdefault(id(draft.variables), [])
-        for template, factors in known[-_MOST_TO_TRY:]:
+        for template, wording, factors in known[-_MOST_TO_TRY:]:
             sizes = abs(np.array([template.program.parameters[factors], typical[factors]]))
-            if (sizes.max(axis=0) <= 256 * sizes.min(axis=0)).all():
-                return template
+            if (sizes.max(axis=0) <= _WIDEST_RATIO * sizes.min(axis=0)).all():
+                return template, wording
         template = self._template(draft, typical)
-        template = self._templates.setdefault(template.digest, template)
-        known.append((template, template.program.factors))
-        return template
+        template = self._templates.setdefault(_digest(template, draft), template)
+        names = tuple(tuple(constraint.names) for constraint in draft.constraints)
+        key = template, names, tuple(draft.aliases.items())
+        wording = self._wordings.setdefault(key, Wording(draft, self.shared))
+        known.append((template, wording, template.program.factors))
+        return template, wording
 
     def _template(self, draft: Draft, typical: Array) -> Template:
-        def joined(parts: Sequence[Terms]) -> Terms:
-            terms = Terms.stack(parts)
+        def joined(parts: Iterable[Terms]) -> Terms:
+            """The rows of the parts, with the options' indicators after the random values."""
+            terms = Terms.stack(list(parts))
             moved = terms.parameters - FIRST_INDICATOR + len(typical)
             return replace(
                 terms, parameters=np.where(moved < len(typical), terms.parameters, moved)
             ).simplified()
 
-        def columns(names: Any) -> Array:
-            return np.concatenate([[], *(draft.variables[n].terms.symbols for n in names)]).astype(
-                int
-            )
+        def paid_under(part: str) -> Terms:
+            named = (terms for name, terms in draft.costs.items() if (name or self._part) == part)
+            return joined(chain.from_iterable(named)).total()
 
-        outgoing, names = columns(self.shared.states.blocks), [*dict.fromkeys(draft.actions)]
+        outgoing, names = (
+            _columns(draft, self.shared.states.blocks),
+            [*dict.fromkeys(draft.actions)],
+        )
         places = np.concatenate([[], *(self.actions.blocks[name].ravel() for name in names)])
-        acting = np.array([places, columns(names)], int)
+        acting = np.array([places, _columns(draft, names)], int)
         action = Terms.diagonal(acting[1]).moved(acting[0], len(self.actions.names))
-        costs = [
-            joined(
-                [t for name, ts in draft.costs.items() if (name or self._part) == part for t in ts]
-            ).total()
-            for part in self.parts
-        ]
-        curved = joined([terms for _, _, terms, _ in draft.curves])
+        costs, options = [*map(paid_under, self.parts)], len(draft.options)
+        curved = joined(cost.outputs for cost in draft.convex_costs)
         program = Program(
             objective=Terms.stack(costs).total().simplified(),
-            constraints=joined([constraint.terms for constraint in draft.constraints]),
+            constraints=joined(constraint.terms for constraint in draft.constraints),
             equality=np.array(
                 [c.equality for c in draft.constraints for _ in range(c.terms.size)], bool
             ),
@@ -159,41 +192,75 @@ class Compiler:
             integer=np.array(draft.integer, bool),
             outputs=Terms.stack([Terms.diagonal(outgoing), action, *costs, curved]),
             state=self.initial,
-            parameters=np.append(
-                typical, np.full(len(draft.options), 1 / max(len(draft.options), 1))
-            ),
+            parameters=np.append(typical, np.full(options, 1 / max(options, 1))),
         )
-        avoided = joined(draft.avoided).total()
-        # Scaling follows the typical case, so nodes whose figures differ widely do not share.
-        sizes = abs(program.parameters[program.factors])
-        magnitudes = (np.log2(sizes + 1e-300) // 8).tolist()
-        digest = _digest(
-            program,
-            avoided,
-            [
-                *draft.variables,
-                *draft.options,
-                *draft.recourse,
-                *(c[3].tobytes().hex() for c in draft.curves),
-                *map(str, magnitudes),
-            ],
-        )
-        extremes = np.append(0 * typical, np.ones(len(draft.options)))
         curves = tuple(
-            Curve(function, self.parts.index(part or self._part), terms.size - 1, between)
-            for function, part, terms, between in draft.curves
+            Curve(function, self.parts.index(part or self._part), outputs.size - 1, between)
+            for function, part, outputs, between in draft.convex_costs
         )
-        later = [draft.variables[name] for name in dict.fromkeys(draft.recourse)]
-        recourse = np.hstack([v.terms.symbols.reshape(len(v), -1) for v in later] or [_NO_RECOURSE])
-        about = draft.variables, (*draft.options,), digest, extremes, curves, recourse
-        return Template(program, outgoing, acting, avoided, *about)
+        return Template(
+            program=program,
+            outgoing=outgoing,
+            acting=acting,
+            avoided=joined(draft.avoided).total(),
+            variables=draft.variables,
+            options=tuple(draft.options),
+            extremes=np.append(0 * typical, np.ones(options)),
+            curves=curves,
+            recourse=_recourse_columns(draft),
+        )
 
 
-def _digest(program: Program, avoided: Terms, names: list[str]) -> str:
-    digest = hashlib.sha256(
-        repr([names, program.equality.tolist(), program.integer.tolist()]).encode()
+def _columns(draft: Draft, names: Iterable[str]) -> Array:
+    """The columns of some variables, end to end."""
+    symbols = (draft.variables[name].terms.symbols for name in names)
+    return np.concatenate([[], *symbols]).astype(int)
+
+
+def _recourse_columns(draft: Draft) -> Array:
+    """`Template.recourse`. An extremum of a scenario's variables belongs to that scenario."""
+    if not (later := [draft.variables[name] for name in dict.fromkeys(draft.recourse)]):
+        return np.zeros((0, 0), int)
+    named = np.hstack([v.terms.symbols.reshape(len(v), -1) for v in later])
+    scenarios, before = np.full(len(draft.integer), -1), None
+    scenarios[named] = np.arange(len(named))[:, None]
+    while not np.array_equal(scenarios, before):  # type: ignore[arg-type]  # as extrema may nest
+        before = scenarios.copy()
+        for columns, (_, pieces, width) in draft.epigraphs:
+            held = pieces.where(pieces.symbols >= 0)
+            np.maximum.at(scenarios, columns[held.rows // width], scenarios[held.symbols])
+    rows = [np.flatnonzero(scenarios == scenario) for scenario in range(len(named))]
+    return np.array([np.resize(row, max(map(len, rows))) for row in rows], int)
+
+
+def _digest(template: Template, draft: Draft) -> str:
+    """A key that is the same for nodes that can share a template."""
+    program = template.program
+    # Scaling follows the typical case, so nodes whose figures differ widely do not share.
+    magnitudes = np.log2(abs(program.parameters[program.factors]) + 1e-300) // np.log2(
+        _WIDEST_RATIO
     )
-    for terms in program.constraints, program.low, program.high, program.outputs, avoided:
+    names = [*draft.variables, *draft.options, *draft.recourse]
+    names += [curve.between.tobytes().hex() for curve in template.curves]
+    facts = names, magnitudes.tolist(), program.equality.tolist(), program.integer.tolist()
+    digest = hashlib.sha256(repr(facts).encode())
+    for terms in program.constraints, program.low, program.high, program.outputs, template.avoided:
         for array in np.array([terms.size, len(terms.rows)]), *terms.arrays:
             digest.update(array.astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def _explained(error: Exception) -> SdpgymError | None:
+    """The mistake in writing a stage that an error from `build` stands for, if it is one.
+
+    NumPy wraps our errors in its own, and Python has its own words for what expressions lack.
+    """
+    for candidate in error, error.__cause__:
+        if isinstance(candidate, SdpgymError):
+            return candidate
+    if isinstance(error, TypeError) and re.search(r"\bExpression\b", str(error)):
+        return SdpgymError(
+            f"An expression has no value yet, and this use of one is not linear ({error}). Write "
+            "it with +, *, @, abs, np.maximum and np.minimum, or use convex_cost()."
+        )
+    return None

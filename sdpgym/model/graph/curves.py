@@ -12,34 +12,48 @@ Function = Callable[[Array], Any]
 
 
 class Curve(NamedTuple):
-    """A convex cost of a template. Its outputs hold the arguments, then what the tangents cost."""
+    """A convex cost of a stage program.
+
+    The program's outputs hold the function's arguments, and then what its tangents charged.
+    """
 
     function: Function
     part: int
+    """The number of the cost part under which it is reported."""
     size: int
+    """How many arguments it is applied to."""
     between: Array
+    """See `Tangents.between`."""
 
 
-class Side(NamedTuple):
-    """The stretches that lead away from the anchor, with what a unit of each costs."""
+class Segments(NamedTuple):
+    """The linear pieces on one side of the anchor, outwards, with what a unit along each costs."""
 
     widths: Array
     prices: Array
 
 
 class Tangents(NamedTuple):
-    """The highest of some tangents, as a point on it and the stretches to either side."""
+    """The maximum of some tangents, as a piecewise-linear function that starts from one point."""
 
     anchor: float
+    """That point: of those where a tangent was taken, the one with the least cost."""
     height: float
-    above: Side
-    below: Side
+    """The value at the anchor."""
+    above: Segments
+    below: Segments
     between: Array
-    """The function midway between the points, which tells it from another with these tangents."""
+    """The true function midway between the points. It tells two with equal tangents apart."""
 
     @classmethod
     def of(cls, function: Function, slope: Function, points: Array) -> "Tangents":
-        """The tangents at the points, once they are seen to lie below the function."""
+        """Take tangents, and check that they lie below the function.
+
+        Args:
+            function: A convex function, which takes and returns arrays.
+            slope: Its derivative.
+            points: Where the tangents touch it.
+        """
         points = np.unique(points)
         if len(points) < 2:
             raise SdpgymError("A convex cost needs at least two points for tangents.")
@@ -55,8 +69,8 @@ class Tangents(NamedTuple):
         edges = np.concatenate([[-np.inf], crossings, [np.inf]])
         above, below = np.diff(edges.clip(min=0)), np.diff(edges.clip(max=0))
         sides = (
-            Side(above[above > 0], slopes[above > 0]),
-            Side(below[below > 0], -slopes[below > 0]),
+            Segments(above[above > 0], slopes[above > 0]),
+            Segments(below[below > 0], -slopes[below > 0]),
         )
         return cls(
             anchor,
@@ -75,7 +89,7 @@ def _values(name: str, function: Function, points: Array) -> Array:
 
 
 def _check_convex(function: Function, points: Array, heights: Array, slopes: Array) -> None:
-    """Each tangent is tried at its neighbours, and close by, where a wrong slope shows."""
+    """Compare each tangent with the function at the next points, and close by for a wrong slope."""
     gaps = np.diff(points)
     for share in 1, 0.5, 1e-3:
         for step in -share * np.append(0, gaps), share * np.append(gaps, 0):
@@ -89,7 +103,13 @@ def _check_convex(function: Function, points: Array, heights: Array, slopes: Arr
 
 
 def true_costs(curves: tuple[Curve, ...], outputs: Array, parts: int) -> Array:
-    """Rows of outputs from the first cost part on, with each curve in place of its tangents."""
+    """The cost parts of solutions, with each convex function in place of its tangents.
+
+    Args:
+        curves: The program's convex costs.
+        outputs: A row for each solution, with the program's outputs from the first cost part on.
+        parts: How many cost parts there are.
+    """
     costs, first = outputs[:, :parts].copy(), parts
     for function, part, size, _ in curves:
         arguments, charged = outputs[:, first : first + size], outputs[:, first + size]

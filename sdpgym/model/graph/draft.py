@@ -10,7 +10,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import Array, Terms
 from sdpgym.model.graph.curves import Function
-from sdpgym.model.graph.expressions import Constraint, Expression, entry_names
+from sdpgym.model.graph.expressions import Constraint, Expression, Extremum, entry_names
 from sdpgym.model.graph.topology import Children
 from sdpgym.model.processes import MarkovProcess, Sampled
 
@@ -19,14 +19,21 @@ FIRST_INDICATOR = 2**40
 
 
 class Layout:
-    """Named arrays laid end to end, the same for every node that uses them."""
+    """Named arrays laid end to end in one vector, which is the same at every node."""
 
     def __init__(self) -> None:
         self.blocks: dict[str, Array] = {}
+        """The positions of each array's entries, in its shape."""
         self.names: list[str] = []
+        """The name of the entry at each position."""
 
     def place(self, name: str, shape: tuple[int, ...]) -> Array:
-        """The positions of an array's entries, in its shape."""
+        """The positions of an array's entries. An array that is new is put at the end.
+
+        Args:
+            name: The array's name.
+            shape: Its shape, which must be the same each time.
+        """
         if name not in self.blocks:
             self.blocks[name] = len(self.names) + np.arange(math.prod(shape)).reshape(shape)
             self.names += entry_names(name, shape)
@@ -36,15 +43,34 @@ class Layout:
 
 
 class NoiseProcess(NamedTuple):
-    """A graph's Markov process, and where its state stands among the random values."""
+    """A graph's Markov process, and the positions of its state among the random values."""
 
     slots: Array
     process: MarkovProcess
 
 
+class Epigraph(NamedTuple):
+    """Columns that stand for some entries of an extremum."""
+
+    columns: Array
+    extremum: Extremum
+    """Those entries alone, with pieces that are linear in the node's columns."""
+
+
+class ConvexCost(NamedTuple):
+    """A call of `Stage.convex_cost`."""
+
+    function: Function
+    part: str | None
+    outputs: Terms
+    """The function's arguments, and then what its tangents charge for all of them."""
+    between: Array
+    """See `Tangents.between`."""
+
+
 @dataclass
 class Shared:
-    """What the nodes of one graph have in common."""
+    """What the nodes of one graph have in common. It grows as they are built."""
 
     models: Sequence[Hashable]
     states: Layout = field(default_factory=Layout)
@@ -55,26 +81,69 @@ class Shared:
 
 @dataclass
 class Draft:
-    """All that has been said of a node."""
+    """All that `build` has said of one node so far."""
 
     outcomes: Array
-    """Shape (outcomes, this node's random values)."""
+    """The joint outcomes, with shape (outcomes, this node's random values)."""
     probabilities: Array
-    """Shape (models, outcomes)."""
+    """Their probabilities, with shape (models, outcomes)."""
     randoms: list[str] = field(default_factory=list)
-    samplers: list[tuple[Array, Sampled]] = field(default_factory=list)
-    follows: bool = False
     random_slots: list[int] = field(default_factory=list)
+    """For each column of `outcomes`, its position among the graph's random values."""
+    samplers: list[tuple[Array, Sampled]] = field(default_factory=list)
+    """Continuous noise, with its positions among the graph's random values."""
+    continuous_slots: list[int] = field(default_factory=list)
+    """The positions of all values of samplers and of the process."""
+    declares_process: bool = False
     variables: dict[str, Expression] = field(default_factory=dict)
     states: list[str] = field(default_factory=list)
     low: list[Terms] = field(default_factory=list)
     high: list[Terms] = field(default_factory=list)
     integer: list[bool] = field(default_factory=list)
+    """An entry for each column."""
     constraints: list[Constraint] = field(default_factory=list)
+    implied: set[int] = field(default_factory=set)
+    """The positions among `constraints` of those that only define a column of ours."""
     costs: dict[str | None, list[Terms]] = field(default_factory=dict)
-    curves: list[tuple[Function, str | None, Terms, Array]] = field(default_factory=list)
-    """Each convex cost's function and part, its outputs, and its `Tangents.between`."""
+    convex_costs: list[ConvexCost] = field(default_factory=list)
+    epigraphs: list[Epigraph] = field(default_factory=list)
+    extremum_columns: dict[int, Array] = field(default_factory=dict)
+    """By an extremum's number, the column of each of its entries, or -1 if it has none yet."""
     recourse: list[str] = field(default_factory=list)
     avoided: list[Terms] = field(default_factory=list)
     actions: list[str] = field(default_factory=list)
     options: dict[str, Children] = field(default_factory=dict)
+    aliases: dict[int, str] = field(default_factory=dict)
+    """A model file's own names for the symbols of variables and incoming states."""
+
+    def add_columns(self, low: Terms, high: Terms, integer: bool) -> Array:
+        """Add a column for each row of the bounds, and return the columns' numbers.
+
+        Args:
+            low: The lower bounds.
+            high: The upper bounds.
+            integer: Whether the columns take whole numbers only.
+        """
+        columns = len(self.integer) + np.arange(low.size)
+        self.low.append(low)
+        self.high.append(high)
+        self.integer += [integer] * low.size
+        return columns
+
+    def add_constraint(self, constraint: Constraint, implied: bool = False) -> None:
+        """Add rows to the program.
+
+        Args:
+            constraint: The rows, which hold no extrema.
+            implied: Whether they only define columns of ours, so that messages leave them out.
+        """
+        check_finite("A constraint", constraint.terms)
+        if implied:
+            self.implied.add(len(self.constraints))
+        self.constraints.append(constraint)
+
+
+def check_finite(what: str, terms: Terms) -> None:
+    """Refuse terms that hold NaN or infinity, with `what` as the subject of the message."""
+    if not np.isfinite(terms.coefficients).all():
+        raise SdpgymError(f"{what} holds NaN or infinity.")

@@ -15,7 +15,7 @@ _LONGEST_CUTOFF = 100_000
 
 
 def children_first(nodes: Sequence[Node]) -> list[int] | None:
-    """The nodes with each after all its children, or None if the graph has a cycle."""
+    """The nodes' numbers in reverse topological order, or None if the graph has a cycle."""
     children = {number: node.transitions.children.tolist() for number, node in enumerate(nodes)}
     try:
         return list(graphlib.TopologicalSorter(children).static_order())
@@ -33,10 +33,15 @@ def first_steps(nodes: Sequence[Node], root: Transitions) -> Array:
 
 
 def criterion_of(nodes: Sequence[Node], root: Transitions) -> tuple[Criterion, bool]:
-    """The criterion, and whether episodes stop at random.
+    """The criterion by which a graph's episodes are scored, and whether they stop at random.
 
-    If every step that goes on has the same discount, that is a weight and episodes run their
-    full length. Otherwise the edges are taken as they stand, and no weight applies.
+    If the probabilities have the same sum at every node that has children, that sum is a discount
+    factor, and episodes run their full length. Otherwise what a node's probabilities lack from 1
+    is the chance that an episode stops there, and nothing is discounted.
+
+    Args:
+        nodes: All nodes of the graph.
+        root: The edges to the first nodes.
     """
     sums = np.concatenate([node.transitions.probabilities.sum(axis=2).ravel() for node in nodes])
     sums = sums[sums > 0]
@@ -72,15 +77,11 @@ def _check_stops(nodes: Sequence[Node]) -> None:
 
 
 def _cutoff(nodes: Sequence[Node]) -> int:
-    """The steps within which an episode is all but sure to stop, whatever the options."""
+    """The number of steps that, under any policy, only a negligible share of episodes outlast."""
     alive = np.ones(len(nodes))
     for steps in range(1, _LONGEST_CUTOFF):
-        alive = np.array(
-            [
-                (node.transitions.probabilities @ alive[node.transitions.children]).max()
-                for node in nodes
-            ]
-        )
+        edges = (node.transitions for node in nodes)
+        alive = np.array([(edge.probabilities @ alive[edge.children]).max() for edge in edges])
         if alive.max() <= NEGLIGIBLE_WEIGHT:
             return steps
     raise SdpgymError(f"An episode may well last {_LONGEST_CUTOFF:,} steps. Discount more.")

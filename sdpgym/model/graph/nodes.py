@@ -11,6 +11,7 @@ from sdpgym.lp.program import Program
 from sdpgym.lp.terms import Array, Terms
 from sdpgym.model.graph.curves import Curve
 from sdpgym.model.graph.expressions import Expression
+from sdpgym.model.graph.wording import Wording
 from sdpgym.model.processes import Sampled
 
 END = -1
@@ -19,33 +20,36 @@ END = -1
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """A stage program, shared by all nodes at which it is the same.
-
-    Its parameters are the graph's random values and then an indicator for each option. Its
-    outputs are the outgoing state, the action, the cost parts, and those of its curves.
-    """
+    """A stage program, shared by all nodes at which it is the same."""
 
     program: Program
+    """Its parameters are the graph's random values, and then an indicator for each option. Its
+    outputs are the outgoing state, the action, the cost parts, and those of the `curves`."""
     outgoing: Array
-    """The column of each state."""
+    """The column of each outgoing state."""
     acting: Array
-    """Shape (2, count): a place in the action, and the column that it sets."""
+    """Shape (2, count): entries of the env's action, and the column that each of them sets."""
     avoided: Terms
+    """What `Stage.avoid` names, as one row."""
     variables: dict[str, Expression]
+    """The user's variables and outgoing states, by name."""
     options: tuple[str, ...]
-    digest: str
+    """The names of the options. It is empty if the node offers no choice."""
     extremes: Array
-    """The largest size of each parameter, at any of its nodes."""
+    """The largest absolute value of each parameter, at any of the template's nodes."""
     curves: tuple[Curve, ...]
+    """The convex costs, of which the program holds only tangents."""
     recourse: Array
-    """Shape (scenarios, count): the columns of each scenario of a second stage."""
+    """Shape (scenarios, count): the columns of each scenario of a second stage. A scenario that
+    has fewer than the others repeats some."""
 
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """The ways on from a node or from the root."""
+    """The edges that leave a node or the root."""
 
     children: Array
+    """The numbers of the nodes that can follow."""
     probabilities: Array
     """Shape (options, models, children). A node that offers no choice has one option."""
 
@@ -56,7 +60,7 @@ class Transitions:
 
     @cached_property
     def only(self) -> int | None:
-        """The one child that always follows, or END if none does. None if it is not settled."""
+        """The one child that always follows, END if none can, or None if it depends."""
         return int(self.targets[0]) if self.probabilities.size <= 1 else None
 
     @cached_property
@@ -70,25 +74,32 @@ class Node:
     """A stage program with its outcomes and its children."""
 
     label: Hashable
+    """The node's name in the `Graph`."""
     template: Template
     outcomes: Array
     """Shape (outcomes, the graph's random values). Those that the node lacks are 0."""
     probabilities: Array
-    """Shape (models, outcomes)."""
+    """The probabilities of the outcomes, with shape (models, outcomes)."""
     transitions: Transitions
     randoms: tuple[str, ...]
+    """The names of the random values that the node declares."""
     samplers: tuple[tuple[Array, Sampled], ...]
     """Continuous noise, with its places among the random values."""
     unlisted: tuple[int, ...]
     """The places of all continuous values, for which `outcomes` holds only a typical one."""
+    wording: Wording
+    """The program in the user's own terms."""
 
     def draw(self, randoms: Array, uniforms: Array) -> None:
-        """Write the continuous noise into rows of random values."""
+        """Draw the node's continuous noise.
+
+        Args:
+            randoms: Rows of the graph's random values, into which the draws are written.
+            uniforms: As many rows of uniform numbers, with enough for all the samplers.
+        """
         for slots, noise in self.samplers:
-            randoms[:, slots], uniforms = (
-                noise(uniforms[:, : noise.draws]),
-                uniforms[:, noise.draws :],
-            )
+            randoms[:, slots] = noise(uniforms[:, : noise.draws])
+            uniforms = uniforms[:, noise.draws :]
 
     @cached_property
     def thresholds(self) -> Array:
@@ -96,7 +107,12 @@ class Node:
         return self.probabilities.cumsum(axis=1)[:, :-1]
 
     def parameters(self, randoms: Array, option: Any = 0) -> Array:
-        """The program's parameters for rows of random values, under an option or one for each."""
+        """The parameters of the node's program, with a row for each case.
+
+        Args:
+            randoms: Rows of the graph's random values.
+            option: The number of the option that is chosen, or an array with one for each row.
+        """
         count = len(self.template.options)
         if not count:
             return randoms

@@ -49,7 +49,7 @@ def solve_stage(
             # A caller may pass over a solver's failure, and must not miss a fault of the model.
             faulty = np.isin(found.status[failed], [Status.INFEASIBLE, Status.UNBOUNDED])
             index = int(failed[faulty.argmax()])
-            raise stage_error(graph, node, solver, cases, index, found.status[index], cuts)
+            raise stage_error(graph, [node], solver, cases, index, found.status[index], cuts)
     return found
 
 

@@ -1,6 +1,6 @@
 """The object on which a user writes one node's stage program."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +10,17 @@ from sdpgym.checking import Count, check, check_function
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
 from sdpgym.model.graph.curves import Function, Tangents
-from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, NoiseProcess, Shared
-from sdpgym.model.graph.expressions import Constraint, Expression, State, common_shape
+from sdpgym.model.graph.draft import (
+    FIRST_INDICATOR,
+    ConvexCost,
+    Draft,
+    NoiseProcess,
+    Shared,
+    check_finite,
+)
+from sdpgym.model.graph.epigraphs import linearise
+from sdpgym.model.graph.expressions import Constraint, Expression, State, indexed_names
+from sdpgym.model.graph.numpy_rules import common_shape
 from sdpgym.model.graph.topology import Children, for_each_model
 from sdpgym.model.noise import Distribution, check_probabilities, is_continuous, is_scipy
 from sdpgym.model.processes import MarkovProcess, Sampled
@@ -23,7 +32,11 @@ class Stage:
     """One node's variables, random values, constraints and costs.
 
     The random values are seen first, and then the variables are chosen. Numbers, arrays and
-    expressions broadcast against each other as in NumPy.
+    expressions broadcast against each other as in NumPy. `PolicyGraph` makes a stage for each
+    node and passes it to `build`.
+
+    Args:
+        shared: What the nodes of the graph have in common.
     """
 
     def __init__(self, shared: Shared) -> None:
@@ -40,23 +53,30 @@ class Stage:
         shape: int | tuple[int, ...] = (),
         integer: bool = False,
     ) -> Expression:
-        """A decision. Its bounds may hold random values, and None stands for no bound."""
+        """Declare a decision variable, or an array of them.
+
+        Args:
+            name: A name that nothing else at this node has.
+            low: The lower bound, which is 0 by default. None means no bound. It may be an array,
+                and may hold random values.
+            high: The upper bound, in the same way.
+            shape: The shape of the array. It is broadcast against the shapes of the bounds.
+            integer: Whether the variable takes whole numbers only.
+        """
         self._claim(name)
         bounds = [Expression.of(-np.inf if low is None else low)]
         bounds.append(Expression.of(np.inf if high is None else high))
         full = common_shape(_shape(shape), *(bound.shape for bound in bounds))
         lows, highs = (_with_infinities(bound.broadcast(full)) for bound in bounds)
         if (lows.symbols != ONE).any() or (highs.symbols != ONE).any():
-            raise SdpgymError(f"A bound of {name} holds a variable. State it with require().")
+            held = "abs, maximum or minimum" if any(b.extrema for b in bounds) else "a variable"
+            raise SdpgymError(f"A bound of {name} holds {held}. State it with require().")
         if (lows.parameters == FIXED).all() and (highs.parameters == FIXED).all():
             least, most = lows.at(np.zeros(0)), highs.at(np.zeros(0))
             if ((least > most) | (least == np.inf) | (most == -np.inf)).any():
                 raise SdpgymError(f"The bounds of {name} leave it no value: low is above high.")
         draft = self._draft
-        columns = len(draft.integer) + np.arange(lows.size)
-        draft.low.append(lows)
-        draft.high.append(highs)
-        draft.integer += [bool(integer)] * lows.size
+        columns = draft.add_columns(lows, highs, bool(integer))
         draft.variables[name] = Expression(Terms.diagonal(columns), full, name)
         return draft.variables[name]
 
@@ -70,7 +90,19 @@ class Stage:
         shape: int | tuple[int, ...] = (),
         integer: bool = False,
     ) -> State:
-        """A state, which every node must declare. The bounds apply to its outgoing value."""
+        """Declare a state variable, which every node must do with the same shape and initial value.
+
+        Args:
+            name: The name by which nodes hand the state on.
+            initial: Its incoming value at the first node.
+            low: The lower bound of its outgoing value, as for `variable`.
+            high: The upper bound of its outgoing value.
+            shape: The shape of the array. It is broadcast against `initial` and the bounds.
+            integer: Whether the outgoing value is a whole number.
+
+        Returns:
+            The state, whose `incoming` and `outgoing` are expressions.
+        """
         start = numbers(f"The initial value of {name}", initial)
         full = common_shape(_shape(shape), start.shape)
         outgoing = self.variable(name, low=low, high=high, shape=full, integer=integer)
@@ -82,11 +114,16 @@ class Stage:
         return State(name, Expression(Terms.diagonal(incoming(places)), outgoing.shape), outgoing)
 
     def random(self, name: str, outcomes: Any, probabilities: Any = None) -> Expression:
-        """A random value, independent of the node's others.
+        """Declare a random value, which is independent of the node's others.
 
-        `outcomes` is `{value: probability}`, a scipy distribution, a `Sampled`, or an array whose
-        first axis lists the outcomes, which are equally likely without `probabilities`. Values
-        that move together go into one array.
+        Values that move together go into one array.
+
+        Args:
+            name: A name that nothing else at this node has.
+            outcomes: An array whose first axis lists the outcomes, a mapping from value to
+                probability, a scipy distribution, or a `Sampled`.
+            probabilities: For an array of outcomes, the probability of each, or a `ByModel` of
+                such lists. By default they are equally likely.
         """
         self._claim(name)
         is_law = isinstance(outcomes, Mapping | Distribution | Sampled) or is_scipy(outcomes)
@@ -98,6 +135,7 @@ class Stage:
             typical = outcomes(np.full((1, outcomes.draws), 0.75)).reshape(1, *outcomes.shape)
             value = self._listed(name, typical)
             self._draft.samplers.append((value.terms.parameters, outcomes))
+            self._draft.continuous_slots += value.terms.parameters.tolist()
             return value
         if is_law:
             law = Distribution.of(outcomes)
@@ -110,19 +148,26 @@ class Stage:
         return self._listed(name, values, probabilities)
 
     def process(self, name: str, process: MarkovProcess) -> Expression:
-        """The present value of a Markov process, as a vector. Every node of a line declares it."""
+        """Declare the present value of a Markov process, which is a vector.
+
+        The graph must be linear, and every node must declare the same process under one name.
+
+        Args:
+            name: A name that nothing else at this node has.
+            process: One of `sdpgym.processes`, made outside `build`.
+        """
         self._claim(name)
         if not isinstance(process, MarkovProcess):
             raise SdpgymError(f"{name} must be one of sdpgym.processes, not {process!r:.40}.")
         value = self._listed(name, process.initial[None, : process.size])
         memory = self._listed(f"{name}_memory", process.initial[None, process.size :])
         slots = np.append(value.terms.parameters, memory.terms.parameters)
-        followed = self._shared.noise_process = self._shared.noise_process or NoiseProcess(
-            slots, process
-        )
-        if followed.process is not process or not np.array_equal(followed.slots, slots):
+        known = self._shared.noise_process or NoiseProcess(slots, process)
+        self._shared.noise_process = known
+        if known.process is not process or not np.array_equal(known.slots, slots):
             raise SdpgymError("A graph follows one process under one name. Make it outside build.")
-        self._draft.follows = True
+        self._draft.declares_process = True
+        self._draft.continuous_slots += slots.tolist()
         return value
 
     def _listed(self, name: str, values: Array, probabilities: Any = None) -> Expression:
@@ -134,6 +179,7 @@ class Stage:
         return Expression(Terms.diagonal(ONE, places), places.shape, name)
 
     def _probabilities(self, name: str, count: int, probabilities: Any) -> Array:
+        """Shape (models, count): the checked probabilities of a random value's outcomes."""
         given = np.full(count, 1 / count) if probabilities is None else probabilities
         rows = [
             check_probabilities(p, f" of {name}")
@@ -141,14 +187,14 @@ class Stage:
         ]
         if any(row.shape != (count,) for row in rows):
             raise SdpgymError(f"{name} has {count} outcomes, and needs as many probabilities.")
-        probabilities = np.array(rows)
-        if len(probabilities) > 1 and not probabilities.any(axis=0).all():
+        table = np.array(rows)
+        if len(table) > 1 and not table.any(axis=0).all():
             raise SdpgymError(
-                f"Every model rules out outcome {probabilities.any(axis=0).argmin()} of {name}, "
+                f"Every model rules out outcome {table.any(axis=0).argmin()} of {name}, "
                 "so no belief could follow from seeing it. Remove it, or give it a chance in some "
                 "model."
             )
-        return probabilities
+        return table
 
     def _cross(self, values: Array, probabilities: Array) -> None:
         """Pair every outcome so far with every new one."""
@@ -164,61 +210,103 @@ class Stage:
         draft.outcomes = np.hstack([draft.outcomes[old], values[new]])[possible]
         draft.probabilities = joint[:, possible]
 
-    def require(self, *constraints: Constraint | Iterable[Constraint]) -> None:
-        """Add constraints, written with <=, >= or ==."""
-        for constraint in constraints:
-            if isinstance(constraint, Constraint):
-                _check_finite("A constraint", constraint.terms)
-                self._draft.constraints.append(constraint)
-            elif isinstance(constraint, Iterable) and not isinstance(constraint, Expression | str):
-                self.require(*constraint)
-            else:
-                raise SdpgymError(
-                    f"require() takes constraints such as x <= 3, not {constraint!r:.40}. "
-                    "Of a state, use .incoming or .outgoing."
-                )
+    def require(
+        self, *constraints: Constraint | Iterable[Constraint], name: str | None = None
+    ) -> None:
+        """Add constraints.
+
+        Args:
+            *constraints: Comparisons of expressions by <=, >= or ==, or iterables of them. An
+                `abs` or `np.maximum` may stand on the smaller side of an inequality, and an
+                `np.minimum` on the larger side.
+            name: What to call them in the error for an infeasible stage, and in its file.
+        """
+        if name is not None and not (isinstance(name, str) and name):
+            raise SdpgymError(f"The name of a constraint must be text, not {name!r:.40}.")
+        listed, draft = list(_flattened(constraints)), self._draft
+        for number, constraint in enumerate(listed):
+            if constraint.extrema:
+                exact_in = "an equality" if constraint.equality else None
+                terms = linearise(draft, constraint.terms, constraint.extrema, exact_in)
+                constraint = replace(constraint, terms=terms, extrema={})
+            if name:
+                own = name if len(listed) == 1 else f"{name}[{number}]"
+                constraint = replace(constraint, names=indexed_names(own, constraint.shape))
+            draft.add_constraint(constraint)
 
     def cost(self, amount: Any, part: str | None = None) -> None:
-        """Pay the sum of an expression. `part` names it in the env's `info["costs"]`."""
+        """Add to the stage's cost. In a problem that maximises, this lowers the profit.
+
+        Args:
+            amount: An expression or a number. An array is summed. It may add `abs` and
+                `np.maximum`, and subtract `np.minimum`.
+            part: The name under which the env reports it in `info["costs"]`.
+        """
         check("part", part, str | None)
-        terms = Expression.of(amount).terms.total()
-        _check_finite("A cost", terms)
+        terms = self._minimised("A cost", amount)
         self._draft.costs.setdefault(part, []).append(terms)
 
+    def _minimised(self, what: str, amount: Any) -> Terms:
+        """The sum of an expression, as one linear row for an objective."""
+        total = Expression.of(amount).sum()
+        check_finite(what, total.terms)
+        return linearise(self._draft, total.terms, total.extrema)
+
     def profit(self, amount: Any, part: str | None = None) -> None:
-        """Earn the sum of an expression."""
+        """Add to the stage's profit. In a problem that minimises, this lowers the cost.
+
+        Args:
+            amount: An expression or a number. An array is summed. It may add `np.minimum`, and
+                subtract `abs` and `np.maximum`.
+            part: The name under which the env reports it in `info["costs"]`.
+        """
         self.cost(-Expression.of(amount), part)
 
     def convex_cost(
         self, amount: Any, function: Function, slope: Function, points: Any, part: str | None = None
     ) -> None:
-        """Pay a convex function of each entry of an expression. Both functions take arrays.
+        """Pay a convex function of each entry of an expression.
 
-        The env charges the function. The stage program has its tangents at `points`, so a
-        planner's bound stays valid, and is tighter the closer they lie. Many cost little time.
+        The env charges the function itself. The stage program holds its tangents, which lie below
+        it, so a planner's bound stays valid.
+
+        Args:
+            amount: The function's argument, which must be linear.
+            function: Maps an array of arguments to an array of costs.
+            slope: The function's derivative, which also takes and returns arrays.
+            points: Where to take the tangents. The closer they lie, the tighter the bound. Many
+                cost little time.
+            part: The name under which the env reports the cost in `info["costs"]`.
         """
         check_function("function", function, "values")
         check_function("slope", slope, "values")
         places = numbers("The points of a convex cost", points)
-        tangents, terms = Tangents.of(function, slope, places), Expression.of(amount).terms
-        name = f"convex cost {len(self._draft.curves)}"
+        tangents, argument = Tangents.of(function, slope, places), Expression.of(amount)
+        terms = linearise(self._draft, argument.terms, argument.extrema, "convex_cost()")
+        name = f"convex cost {len(self._draft.convex_costs)}"
         above, below = (
             self.variable(f"{name} {way}", high=np.tile(side.widths, (terms.size, 1)))
             for way, side in [("above", tangents.above), ("below", tangents.below)]
         )
         moved = above.sum(axis=1) - below.sum(axis=1)
-        self.require(Expression(terms, (terms.size,)) == tangents.anchor + moved)
+        defining = Expression(terms, (terms.size,)) == tangents.anchor + moved
+        self._draft.add_constraint(defining, implied=True)
         charged = above @ tangents.above.prices + below @ tangents.below.prices + tangents.height
         self.cost(charged, part)
-        self._draft.curves.append(
-            (function, part, Terms.stack([terms, charged.terms.total()]), tangents.between)
+        self._draft.convex_costs.append(
+            ConvexCost(
+                function, part, Terms.stack([terms, charged.terms.total()]), tangents.between
+            )
         )
 
     def recourse(self, *variables: Expression) -> None:
-        """Name the second stage of a stage that is itself a two-stage program.
+        """Mark the second stage of a node that is itself a two-stage program.
 
-        The variables' first axis lists its scenarios, and their costs already hold the scenarios'
-        probabilities. This changes no value: it tells `hddp` how to take the stage apart.
+        This changes no value. It tells the agent `hddp` how to take the program apart.
+
+        Args:
+            *variables: The second stage's variables. Their first axis lists its scenarios, and
+                their costs must already hold the scenarios' probabilities.
         """
         self._draft.recourse += [self._whole("recourse", variable) for variable in variables]
         shapes = {self._draft.variables[name].shape[:1] for name in self._draft.recourse}
@@ -228,14 +316,21 @@ class Stage:
             )
 
     def avoid(self, amount: Any) -> None:
-        """Among solutions of equal cost, take the one with the least of this. It is not charged."""
-        self._draft.avoided.append(Expression.of(amount).terms.total())
+        """Break ties: among solutions of equal cost, take the one with the least of an amount.
+
+        Args:
+            amount: An expression, such as spilt water. An array is summed. It is not charged.
+        """
+        self._draft.avoided.append(self._minimised("What is avoided", amount))
 
     def action(self, *variables: Expression | State) -> None:
-        """Name what an env's action sets, in place of the outgoing states.
+        """Say which variables an env's action sets. By default it sets the outgoing states.
 
         The env chooses the other variables for the least cost in this stage alone. So that a
         planner loses nothing, name enough to settle the outgoing states.
+
+        Args:
+            *variables: Whole variables or states, as `variable` and `state` returned them.
         """
         self._draft.actions += [self._whole("action", variable) for variable in variables]
 
@@ -246,10 +341,16 @@ class Stage:
         return str(name)
 
     def option(self, name: str, children: Children) -> Expression:
-        """One of the alternatives that the node chooses between, each with its own children.
+        """Declare one of the alternatives that the node chooses between, each with its children.
 
-        The result is 1 if this option is chosen and 0 if not. It can go wherever a random
-        value can: in costs, bounds, right-hand sides and coefficients.
+        Args:
+            name: A name that nothing else at this node has.
+            children: The probability of each next node if this option is chosen. The node has
+                no children in the `Graph`.
+
+        Returns:
+            An indicator that is 1 if this option is chosen and 0 if not. It can go wherever a
+            random value can: in costs, bounds, right-hand sides and coefficients.
         """
         self._claim(name)
         self._draft.options[name] = children
@@ -264,8 +365,38 @@ class Stage:
 
 
 def repeat(stage: Stage, earlier: Stage, outcomes: Array, probabilities: Array) -> None:
-    """Give a node the program of an earlier one, at no cost, with its own joint outcomes."""
+    """Give a node the program of an earlier one, which then need not be compiled again.
+
+    Args:
+        stage: The node's stage, on which nothing has been written.
+        earlier: The stage whose program it takes.
+        outcomes: Its own joint outcomes, with shape (outcomes, the stage's random values).
+        probabilities: The probability of each.
+    """
     stage._draft = replace(earlier._draft, outcomes=outcomes, probabilities=probabilities[None])
+
+
+def rename(stage: Stage, names: Mapping[int, str]) -> None:
+    """Have messages call variables and incoming states what a model file calls them.
+
+    Args:
+        stage: The stage that declares them.
+        names: The file's names, by symbol.
+    """
+    stage._draft.aliases.update(names)
+
+
+def _flattened(constraints: Iterable[Any]) -> Iterator[Constraint]:
+    for constraint in constraints:
+        if isinstance(constraint, Constraint):
+            yield constraint
+        elif isinstance(constraint, Iterable) and not isinstance(constraint, Expression | str):
+            yield from _flattened(constraint)
+        else:
+            raise SdpgymError(
+                f"require() takes constraints such as x <= 3, not {constraint!r:.40}. "
+                "Of a state, use .incoming or .outgoing."
+            )
 
 
 def _shape(given: object) -> tuple[int, ...]:
@@ -273,7 +404,7 @@ def _shape(given: object) -> tuple[int, ...]:
 
 
 def numbers(what: str, given: Any) -> Array:
-    """What is given, as an array of finite floats."""
+    """A user's value as an array of finite floats, or an error with `what` as its subject."""
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):
@@ -290,8 +421,3 @@ def _with_infinities(bound: Terms) -> Terms:
         bound,
         coefficients=np.where(huge, np.copysign(np.inf, bound.coefficients), bound.coefficients),
     )
-
-
-def _check_finite(what: str, terms: Terms) -> None:
-    if not np.isfinite(terms.coefficients).all():
-        raise SdpgymError(f"{what} holds NaN or infinity.")

@@ -12,7 +12,11 @@ from sdpgym.model.noise import check_probabilities
 
 
 class ByModel(dict[Hashable, Any]):
-    """In place of probabilities: those of each candidate model, by the model's name."""
+    """Probabilities that differ between the candidate models of a `PolicyGraph`.
+
+    It is a dict from each model's name to that model's probabilities. It can stand for a node's
+    children in a `Graph` or an option, and for the `probabilities` of `Stage.random`.
+    """
 
 
 Children: TypeAlias = Mapping[Any, float] | ByModel
@@ -23,7 +27,11 @@ class Graph:
     """Where an episode begins, and for each node the probability of each child.
 
     What a node's probabilities lack from 1 is the chance of stopping, that is, the discount.
-    A node with no children is a last one.
+    A node with no children is a last one. A node's name can be any hashable value.
+
+    Args:
+        root: The probability of each first node, as {node: probability}. They must sum to 1.
+        edges: For each node, the probability of each child in the same form, or a `ByModel`.
     """
 
     root: Children
@@ -31,20 +39,37 @@ class Graph:
 
     @classmethod
     def linear(cls, stages: int, discount: float = 1.0) -> "Graph":
-        """Nodes 0, 1, ... in a row."""
+        """The nodes 0, 1, ... in a row.
+
+        Args:
+            stages: How many nodes there are.
+            discount: The factor by which each stage counts less than the one before.
+        """
         last = check("stages", stages, PositiveCount) - 1
         weight = check("discount", discount, Discount)
         return cls({0: 1}, {t: {t + 1: weight} if t < last else {} for t in range(last + 1)})
 
     @classmethod
     def cyclic(cls, stages: int, discount: float) -> "Graph":
-        """Nodes 0, 1, ... in a ring, with the discount on every step."""
+        """The nodes 0, 1, ... in a ring, for an infinite horizon.
+
+        Args:
+            stages: How many nodes there are, such as 12 for the months of a year.
+            discount: The factor on every step, not on every round. It must be below 1.
+        """
         size, weight = check("stages", stages, PositiveCount), check("discount", discount, Discount)
         return cls({0: 1}, {t: {(t + 1) % size: weight} for t in range(size)})
 
     @classmethod
     def markovian(cls, matrices: Sequence[Any], discount: float = 1.0) -> "Graph":
-        """Nodes (stage, Markov state). Matrix t leads into stage t, so the first has one row."""
+        """A Markov chain over a finite horizon, with the nodes (stage, Markov state).
+
+        Args:
+            matrices: A transition matrix for each stage. Entry (i, j) of matrix t is the
+                probability of state j at stage t after state i at the stage before, so the first
+                matrix has one row.
+            discount: The factor by which each stage counts less than the one before.
+        """
         weight = check("discount", discount, Discount)
         tables = check("matrices", matrices, list[list[list[float]] | list[float]])
         edges: dict[Any, Children] = {}
@@ -66,7 +91,12 @@ class Graph:
 
 
 def for_each_model(given: Any, models: Sequence[Hashable]) -> list[Any]:
-    """What each model says, whether or not they differ."""
+    """A list with each candidate model's probabilities.
+
+    Args:
+        given: A `ByModel`, or probabilities that all the models share.
+        models: The names of the models.
+    """
     if not isinstance(given, ByModel):
         return [given] * len(models)
     if set(given) != set(models):
@@ -76,7 +106,12 @@ def for_each_model(given: Any, models: Sequence[Hashable]) -> list[Any]:
 
 
 def check_row(children: Any, of: str) -> dict[Hashable, float]:
-    """The children that can follow, once their probabilities are known to sum to at most 1."""
+    """Check that a node's probabilities sum to at most 1, and return those that are positive.
+
+    Args:
+        children: What the user gave as {node: probability}.
+        of: Whose children they are, for errors.
+    """
     if not isinstance(children, Mapping):
         raise SdpgymError(f"The children of {of} must be given as {{node: probability}}.")
     probabilities = check(f"the probabilities of {of}", [*children.values()], list[float])

@@ -8,13 +8,21 @@ from sdpgym.model.graph.sampling import NodeStates
 
 
 class GraphView(ABC):
-    """The graph has the same optimum, and the env's action is the number of a node's option."""
+    """A mixin for a discrete problem that can also be solved as a policy graph with options.
+
+    The graph must have the problem's optimum, and the env's action must be the number of an option
+    of the node at which an episode stands.
+    """
 
     @property
     @abstractmethod
     def graph(self) -> PolicyGraph | None:
-        """The problem as a policy graph, if with these parameters it is one."""
+        """The problem as a policy graph, or None if its parameters rule that out."""
 
     @abstractmethod
     def node_states(self, observations: Array) -> NodeStates:
-        """Where in the graph each observation stands."""
+        """The node, the state and the beliefs in the graph that correspond to each observation.
+
+        Args:
+            observations: A batch of the env's observations, with shape (episodes, features).
+        """

@@ -1,0 +1,143 @@
+"""Writing `abs`, `maximum` and `minimum` into a linear program, where that is exact.
+
+A maximum becomes a new column that is at least each of its pieces, and a minimum one that is at
+most each. The program can set such a column to the true value, and gains nothing by any other as
+long as a larger maximum, or a smaller minimum, only adds to the cost or tightens a constraint.
+Every use is checked for that, in every outcome.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sdpgym.errors import SdpgymError
+from sdpgym.lp.terms import FIXED, ONE, Array, Terms
+from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Epigraph
+from sdpgym.model.graph.expressions import EXTREMUM, Constraint, Expression, Extremum
+from sdpgym.model.graph.numpy_rules import FOR_RANDOM_VALUES
+
+
+def linearise(
+    draft: Draft, terms: Terms, extrema: Mapping[int, Extremum], exact_in: str | None = None
+) -> Terms:
+    """Replace the extrema among some terms with columns, which are added to the draft.
+
+    Args:
+        draft: The node so far. It is changed in place.
+        terms: Rows that are minimised, or that must be at most 0.
+        extrema: The extrema that the terms' symbols stand for.
+        exact_in: Where the rows stand, such as "an equality", if they need their exact value. No
+            extremum is accepted then.
+
+    Returns:
+        The same terms in the same order, with only columns as their variables.
+    """
+    if not extrema:
+        return terms
+    _check_convex(draft, terms, extrema, exact_in)
+    waiting: list[tuple[Extremum, Array, Array]] = []
+    linear = _with_columns(draft, terms, extrema, waiting)
+    for extremum, entries, columns in waiting:  # to which nested extrema are added
+        pieces = _pieces(extremum, entries)
+        _check_convex(draft, pieces.times(extremum.sign), extrema, None)
+        pieces = _with_columns(draft, pieces, extrema, waiting)
+        draft.epigraphs.append(Epigraph(columns, extremum._replace(pieces=pieces)))
+        own = Expression(Terms.diagonal(columns.repeat(extremum.width)), (pieces.size,))
+        others = Expression(pieces, own.shape)
+        varying = ~_constant_rows(pieces)  # the constant ones are the column's bound
+        smaller, larger = (others, own) if extremum.sign > 0 else (own, others)
+        draft.add_constraint(Constraint.between(smaller[varying], larger[varying]), implied=True)
+    return linear
+
+
+def _pieces(extremum: Extremum, entries: Array) -> Terms:
+    rows = entries[:, None] * extremum.width + np.arange(extremum.width)
+    return extremum.pieces.take(rows.ravel())
+
+
+def _constant_rows(terms: Terms) -> Array:
+    varying = (terms.symbols != ONE) | (terms.parameters != FIXED)
+    return np.asarray(np.bincount(terms.rows[varying], minlength=terms.size) == 0)
+
+
+def _with_columns(
+    draft: Draft,
+    terms: Terms,
+    extrema: Mapping[int, Extremum],
+    waiting: list[tuple[Extremum, Array, Array]],
+) -> Terms:
+    """The terms with a column for each extremum. New columns wait for their constraints."""
+    symbols = terms.symbols.copy()
+    numbers, entries = np.divmod(symbols, EXTREMUM)
+    for number in np.unique(numbers[numbers > 0]).tolist():
+        extremum, used = extrema[number], entries[numbers == number]
+        count = extremum.pieces.size // extremum.width
+        columns = draft.extremum_columns.setdefault(number, np.full(count, -1))
+        if len(new := np.unique(used[columns[used] < 0])):
+            columns[new] = draft.add_columns(*_bounds(extremum, new), integer=False)
+            waiting.append((extremum, new, columns[new]))
+        symbols[numbers == number] = columns[used]
+    return replace(terms, symbols=symbols)
+
+
+def _bounds(extremum: Extremum, entries: Array) -> tuple[Terms, Terms]:
+    """The lower and upper bounds that the constant pieces give some entries."""
+    pieces = _pieces(extremum, entries).times(extremum.sign)
+    constant = _constant_rows(pieces)
+    values = np.where(constant, pieces.where(constant[pieces.rows]).at(np.zeros(0)), -np.inf)
+    tight = values.reshape(len(entries), -1).max(axis=1)
+    if (
+        not (tight < np.inf).all()
+        or (constant.reshape(len(entries), -1).all(axis=1) & np.isinf(tight)).any()
+    ):
+        raise SdpgymError(f"A {extremum.function} is infinite.")
+    ends = tight * extremum.sign, np.full(len(entries), np.inf * extremum.sign)
+    low, high = map(Terms.constant, ends[:: int(extremum.sign)])
+    return low, high
+
+
+def _check_convex(
+    draft: Draft, terms: Terms, extrema: Mapping[int, Extremum], exact_in: str | None
+) -> None:
+    """Refuse rows in which a maximum can have a negative factor, or a minimum a positive one."""
+    terms = terms.where(terms.symbols >= EXTREMUM).simplified()
+    for number in np.unique(terms.symbols // EXTREMUM).tolist():
+        extremum = extrema[number]
+        name = extremum.function
+        if exact_in:
+            raise SdpgymError(
+                f"{name} is not linear, so it cannot stand in {exact_in}. Declare a variable that "
+                f"is {'>=' if extremum.sign > 0 else '<='} it, and see that the costs push that "
+                f"variable {'down' if extremum.sign > 0 else 'up'}. {FOR_RANDOM_VALUES}"
+            )
+        own = terms.where(terms.symbols // EXTREMUM == number).times(extremum.sign)
+        if np.isin(own.parameters, draft.continuous_slots).any():
+            raise SdpgymError(
+                f"{name} is multiplied by a continuous random value, whose sign is not known. If "
+                f"that is never negative, multiply a variable that is "
+                f"{'>=' if extremum.sign > 0 else '<='} the {name}."
+            )
+        if _least_factor(draft, own) < 0:
+            allowed = "a cost, or the smaller" if extremum.sign > 0 else "a profit, or the larger"
+            raise SdpgymError(
+                f"{name} makes the stage nonconvex here. It can only add to {allowed} side of a "
+                "constraint, with a factor that is never negative. Model any other use with an "
+                f"integer variable. {FOR_RANDOM_VALUES}"
+            )
+
+
+def _least_factor(draft: Draft, terms: Terms) -> float:
+    """The least factor of any symbol in any row, over all outcomes and options."""
+    _, pairs = np.unique(np.column_stack([terms.rows, terms.symbols]), axis=0, return_inverse=True)
+    parameters, places = np.unique(terms.parameters, return_inverse=True)
+    factors = np.zeros((pairs.max() + 1, len(parameters)))
+    factors[pairs.ravel(), places] = terms.coefficients
+    is_option = parameters >= FIRST_INDICATOR
+    random = (parameters != FIXED) & ~is_option
+    outcomes = draft.outcomes[:, [*map(draft.random_slots.index, parameters[random].tolist())]]
+    least = factors[:, parameters == FIXED].sum(axis=1)
+    if random.any():
+        least += [(outcomes @ row).min() for row in factors[:, random]]
+    # At most one of the indicators is 1, since the option may be one that is not among them.
+    return float((least + factors[:, is_option].min(axis=1, initial=0)).min())
