@@ -10,7 +10,7 @@ from sdpgym import Graph, PolicyGraph, StageError
 from sdpgym.lp.program import Cases, Status
 from sdpgym.lp.solver import Solver
 from sdpgym.model.graph.solving import solve_stage
-from sdpgym_agents import SDDP, Extensive, PolicyGraphSDDP, RollingHorizon
+from sdpgym_agents import SDDP, Extensive, PerfectInformation, PolicyGraphSDDP, RollingHorizon
 from support import refused
 
 
@@ -55,7 +55,7 @@ def bakery(stage, node):
     stage.cost(baked.sum() + guards)
 
 
-@pytest.mark.parametrize("use", [play, train, solve_tree])
+@pytest.mark.parametrize("use", [play, train, solve_tree, lambda p: PerfectInformation(p).learn()])
 def test_the_conflict_is_shown_as_it_was_written_and_nothing_else(use):
     error = error_of(use, bakery)
     assert error.status == Status.INFEASIBLE
@@ -131,7 +131,7 @@ def test_a_conflict_in_a_tree_says_at_which_node_each_part_stands(use, tmp_path)
     ]
     highs = opened(error, tmp_path / "tree.lp")
     assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
-    assert "n2.grain.outgoing" in highs.getLp().col_names_
+    assert "n1_grain_outgoing" in highs.getLp().col_names_
 
 
 @pytest.mark.parametrize("use", [play, train, solve_tree])

@@ -18,7 +18,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
-from sdpgym_agents.lookahead.tree import deadline_of, full_tree, solved, unroll
+from sdpgym_agents.lookahead.tree import check_solved, deadline_of, full_tree, unroll
 
 _MOST_COLUMNS = 2_000_000
 _MOST_COLUMNS_UNASKED = 50_000
@@ -43,7 +43,7 @@ class Extensive(Agent):
     @checked
     def __init__(self, problem: Problem, *, seed: Seed = 0) -> None:
         super().__init__(problem, seed=seed)
-        self._subtrees: dict[int, tuple[Solver, Array]] = {}
+        self._subtrees: dict[int, tuple[Solver, Array, Array]] = {}
         self._value: float | None = None
 
     @classmethod
@@ -86,14 +86,17 @@ class Extensive(Agent):
         graph, size = self.problem, len(self.problem.initial)
         if number not in self._subtrees:
             tree, outcomes = full_tree(graph, number)
-            self._subtrees[number] = Solver(unroll(graph, tree, acting=True), exact=True), outcomes
-        solver, later = self._subtrees[number]
+            solver = Solver(unroll(graph, tree, acting=True), exact=True)
+            self._subtrees[number] = solver, tree.nodes, outcomes
+        solver, nodes, later = self._subtrees[number]
         seen, inverse = np.unique(
             np.hstack([here.states, here.randoms]), axis=0, return_inverse=True
         )
         parameters = np.hstack([seen[:, size:], np.tile(later, (len(seen), 1))])
-        found = solver.solve(Cases.zipped(seen[:, :size], parameters), independent=True)
-        return Decisions(0 * inverse, solved(graph, found).outputs[inverse], found.values[inverse])
+        cases = Cases.zipped(seen[:, :size], parameters)
+        found = solver.solve(cases, independent=True)
+        check_solved(graph, nodes, solver, cases, found)
+        return Decisions(0 * inverse, found.outputs[inverse], found.values[inverse])
 
 
 def _optimum(graph: PolicyGraph, deadline: float | None) -> float | None:
@@ -109,7 +112,8 @@ def _optimum(graph: PolicyGraph, deadline: float | None) -> float | None:
     found = solver.solve(case, outputs=False, deadline=deadline)
     if found.status[0] == Status.TIMED_OUT:
         return None
-    return graph.sign * float(solved(graph, found).values[0])
+    check_solved(graph, tree.nodes, solver, case, found)
+    return graph.sign * float(found.values[0])
 
 
 def _optimum_in_time(graph: PolicyGraph, deadline: float) -> float | None:

@@ -16,7 +16,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
-from sdpgym_agents.lookahead.tree import Tree, deadline_of, solved, unroll
+from sdpgym_agents.lookahead.tree import Tree, check_solved, deadline_of, unroll
 
 _AT_A_TIME = 10
 
@@ -104,7 +104,7 @@ class PerfectInformation(Agent):
             cases = Cases.zipped(np.tile(graph.initial, (len(paths), 1)), parameters)
             found = solver.solve(cases, outputs=False, deadline=deadline)
             done = np.flatnonzero(found.status != Status.TIMED_OUT)
-            solved(graph, found.some(done))
+            check_solved(graph, nodes, solver, cases, found)
             scores[np.array(paths)[done]] = graph.sign * found.values[done]
         return scores[np.logical_and.accumulate(~np.isnan(scores))]
 

@@ -14,7 +14,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex, stratified_noise
-from sdpgym_agents.lookahead.tree import Tree, solved, unroll
+from sdpgym_agents.lookahead.tree import Tree, check_solved, unroll
 
 _SAMPLE_FOR_A_MEAN = 256
 
@@ -109,5 +109,7 @@ class RollingHorizon(Agent):
             self._solvers[number] = self._fan(route)
         futures = [self._futures(route, here.some([row])) for row in range(len(here.nodes))]
         cases = Cases.zipped(here.states, np.hstack([here.randoms, futures]))
-        found = solved(self.problem, self._solvers[number].solve(cases, independent=True))
+        found = self._solvers[number].solve(cases, independent=True)
+        branches = [number, *route[1:] * self._scenarios]
+        check_solved(self.problem, branches, self._solvers[number], cases, found)
         return Decisions(0 * here.nodes, found.outputs, found.values)

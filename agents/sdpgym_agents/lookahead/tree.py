@@ -1,16 +1,17 @@
 """A tree of a policy graph's nodes, written out as one program."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from sdpgym.agent.training import Run
-from sdpgym.errors import SdpgymError
-from sdpgym.lp.program import Program, Solutions, Status
+from sdpgym.lp.program import Cases, Program, Solutions, Status
+from sdpgym.lp.solver import Solver
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.failure import stage_error
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.solving import with_tie_breaking
 
@@ -136,9 +137,18 @@ def deadline_of(run: Run) -> float | None:
     return time.perf_counter() + max(run.seconds_left, _LEAST_SECONDS) if run.max_seconds else None
 
 
-def solved(graph: PolicyGraph, found: Solutions) -> Solutions:
-    """The solutions of a tree, or an error if there are none."""
-    if found.status.any():
-        verdict = Status(found.status.max()).name.lower()
-        raise SdpgymError(f"A tree of {graph.name} is {verdict}. Use sddp to find the stage.")
-    return found
+def check_solved(
+    graph: PolicyGraph, nodes: Iterable[int], solver: Solver, cases: Cases, found: Solutions
+) -> None:
+    """Raise a `StageError` for the first case of a tree that failed, unless by running out of time.
+
+    Args:
+        graph: The graph whose nodes the tree visits.
+        nodes: The node of each branch.
+        solver: The solver of the unrolled tree.
+        cases: What it was given.
+        found: What it returned.
+    """
+    for index in np.flatnonzero(~np.isin(found.status, [Status.SOLVED, Status.TIMED_OUT])).tolist():
+        visited = [graph.nodes[number] for number in nodes]
+        raise stage_error(graph, visited, solver, cases, index, found.status[index])

@@ -139,7 +139,7 @@ class _FailedCase:
         columns: list[str] = []
         rows: list[str] = []
         for place, block in enumerate(self._blocks):
-            prefix = f"n{place}." if self._is_tree else ""
+            prefix = f"n{place}_" if self._is_tree else ""
             for names, own, first in (
                 (columns, block.wording.columns, block.first_column),
                 (rows, block.wording.rows, block.first_row),

@@ -8,7 +8,6 @@ import numpy as np
 
 from sdpgym.checking import check, check_function
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.lp.program import Solutions
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.graph.actions import ActionCodec
 from sdpgym.model.graph.compiled import CompiledGraph
@@ -19,7 +18,6 @@ from sdpgym.model.graph.nodes import Node
 from sdpgym.model.graph.observations import Observer
 from sdpgym.model.graph.sampling import NodeStates, ScenarioSampler
 from sdpgym.model.graph.simulator import GraphSimulator
-from sdpgym.model.graph.solving import solve_stage
 from sdpgym.model.graph.stage import Stage, numbers
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.noise import check_probabilities
@@ -209,25 +207,3 @@ class PolicyGraph(CompiledGraph, Problem):
             *(curve.function for template in self.templates for curve in template.curves),
             *([self.noise_process.process] if self.noise_process else []),
         ]
-
-    # Former spellings, until their last users have moved.
-
-    @property
-    def chances(self) -> ScenarioSampler:
-        return self.sampler
-
-    @property
-    def controls(self) -> ActionCodec:
-        return self.action_codec
-
-    def solve(self, node: Node, solver: Any, cases: Any, *more: Any, **how: Any) -> Solutions:
-        """See `solve_stage`.
-
-        Args:
-            node: The node.
-            solver: Its solver.
-            cases: What to solve.
-            *more: Passed on.
-            **how: Passed on.
-        """
-        return solve_stage(self, node, solver, cases, *more, **how)

@@ -65,7 +65,6 @@ class ScenarioSampler:
         self._nodes, self._root, self._process = graph.nodes, graph.root, graph.noise_process
         self._initial, self._prior = graph.initial, graph.prior
         self._finite = graph.has_finite_noise
-        self.finite, self.followed, self.begin = self._finite, self._process, self.start  # former
         self.draws = _FINITE_DRAWS + graph.continuous_draws
         """How many uniform numbers an episode needs for one step."""
 
