@@ -15,7 +15,7 @@ from sdpgym.evaluation.validation import write_validation
 from sdpgym.model.criteria import Average, Discounted, Finite
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.failure import StageError
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 from sdpgym.model.noise import Distribution

@@ -12,10 +12,10 @@ from sdpgym.checking import Count, Discount, NonNegative, PositiveCount, Share, 
 from sdpgym.model.columns import Array, Column, Columns, lookup, minimum
 from sdpgym.model.criteria import Criterion, Discounted, Finite
 from sdpgym.model.dynamic import Chance, DynamicProgram
-from sdpgym.model.graph.chance import NodeStates
 from sdpgym.model.graph.expressions import State
 from sdpgym.model.graph.nodes import END
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 from sdpgym.model.graph.view import GraphView

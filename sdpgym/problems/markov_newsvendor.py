@@ -8,7 +8,7 @@ from pydantic import Field
 
 from sdpgym.checking import Discount, NonNegative, PositiveCount, Share, checked
 from sdpgym.errors import SdpgymError
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 

@@ -11,7 +11,7 @@ from sdpgym.errors import SdpgymError
 from sdpgym.formats.files import absolute
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import Expression
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.processes import Sampled, normal

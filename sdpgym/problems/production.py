@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from sdpgym.checking import Positive, PositiveCount, checked
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.processes import AR, ARMA, GeometricBrownian, MarkovProcess

@@ -13,8 +13,8 @@ from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array, Column, Columns, lookup, maximum, minimum, where
 from sdpgym.model.criteria import Discounted
 from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram, whole
-from sdpgym.model.graph.chance import NodeStates
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
 from sdpgym.model.graph.view import GraphView

@@ -81,7 +81,7 @@ def test_a_sound_that_every_model_rules_out():
 def test_the_tigers_graph_with_its_hidden_door_scores_as_the_env():
     tiger = sdpgym.problem("Tiger")
     graph, limit = tiger.graph, tiger.belief(3) - 1e-3
-    actions = {name: graph.encode_action([], name) for name in graph.controls.options}
+    actions = {name: graph.encode_action([], name) for name in graph.option_names}
 
     def policy(seen):
         return actions[

@@ -6,7 +6,7 @@ from sdpgym.agent.base import Agent
 from sdpgym.checking import Positive, Seed, checked
 from sdpgym.model.columns import Array
 from sdpgym.model.dynamic import DynamicProgram
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.dp.memory import Memory

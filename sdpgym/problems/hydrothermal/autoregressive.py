@@ -9,7 +9,7 @@ from sdpgym.checking import Discount, NonNegative, PositiveCount, Share, checked
 from sdpgym.formats.files import absolute
 from sdpgym.formats.folders import Sheet
 from sdpgym.model.graph.expressions import Expression
-from sdpgym.model.graph.process import PolicyGraph
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Graph
 from sdpgym.problems.hydrothermal.folder import read_process, read_system, sheets

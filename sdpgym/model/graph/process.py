@@ -1,5 +1,0 @@
-"""The former home of `PolicyGraph`."""
-
-from sdpgym.model.graph.policy_graph import PolicyGraph
-
-__all__ = ["PolicyGraph"]
