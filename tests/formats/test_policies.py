@@ -1,6 +1,7 @@
 import io
 import json
 import zipfile
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy import stats
 
 import sdpgym
 from sdpgym.agent.registry import agent_classes
+from sdpgym.checking import defaults
 from sdpgym.evaluation.comparison import Trial
 from sdpgym.formats.files import replacing
 from sdpgym_agents import DP, load
@@ -111,3 +113,26 @@ def test_a_failed_write_leaves_the_old_file(stored):
         interrupted()
     assert load(stored).result.value == 16.25
     assert [*stored.parent.iterdir()] == [stored]
+
+
+@pytest.mark.parametrize("kind", agent_classes(), ids=lambda kind: kind.name)
+def test_every_agent_keeps_its_policy_when_an_error_ends_training(kind, tmp_path):
+    def progress(now):
+        calls.append(now)
+        raise ZeroDivisionError
+
+    problems = (sdpgym.problem(name, **parameters) for name, parameters in CASES)
+    problem, calls = next(one for one in problems if kind.objection(one) is None), []
+    agent = kind(problem, **{"n_envs": 4} if "n_envs" in defaults(kind) else {})
+    with suppress(ZeroDivisionError):
+        agent.learn(iterations=3, progress=progress, checkpoint=tmp_path / "checkpoint")
+    assert (agent.result.stopped_by == "error") == bool(calls)  # some have nothing to iterate
+    twin = load(tmp_path / "checkpoint")
+    assert twin.result == agent.result
+    if kind.access != "future":
+        scores = [sdpgym.evaluate(problem, one, 4).scores for one in (agent, twin)]
+        np.testing.assert_allclose(*scores, rtol=1e-7)
+    for one in agent, twin:
+        before, after = one.result, one.learn(iterations=1).result
+        assert after.stopped_by != "error"
+        assert after.iterations >= before.iterations
