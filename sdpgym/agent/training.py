@@ -1,12 +1,12 @@
 """The budget, progress and result of training."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from sdpgym.checking import Limit, Positive, check
+from sdpgym.lp import clock
 from sdpgym.model.problem import Sense
 
 Kind: TypeAlias = Literal["optimum", "bound", "estimate"]
@@ -96,7 +96,7 @@ class Run:
         self._earlier = earlier or Result(None, "estimate", sense, 0.0, 0, 0, "")
         self._history = list(self._earlier.history)
         self._watcher = watcher
-        self._began = time.perf_counter()
+        self._began = clock.now()
         self.at_rest: Callable[[], None] = lambda: None
         """Called whenever the agent asks if it is to stop, since it can then be saved."""
 
@@ -116,7 +116,7 @@ class Run:
     @property
     def seconds(self) -> float:
         """The time that this call has taken."""
-        return time.perf_counter() - self._began
+        return clock.now() - self._began
 
     @property
     def seconds_left(self) -> float:
@@ -170,11 +170,11 @@ class Run:
             self._history.pop()
         self._history.append(now)
         if self._watcher:
-            began = time.perf_counter()
+            began = clock.now()
             try:
                 self._watcher(now)
             finally:
-                self._began += time.perf_counter() - began  # a watcher's time is not training
+                self._began += clock.now() - began  # a watcher's time is not training
 
     def finish(
         self,

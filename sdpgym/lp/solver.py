@@ -8,6 +8,7 @@ import numpy as np
 
 from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status, is_past
 from sdpgym.lp.scaling import scale
+from sdpgym.lp.terms import Array
 from sdpgym.lp.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -81,6 +82,13 @@ class Solver:
         Cases not finished by `deadline`, a value of `time.perf_counter()`, are `TIMED_OUT`.
         With a `workspace`, the first solve starts from the last one of the call before.
         """
+        if independent and self._kernel and self._kernel.interpreted:
+            distinct, places = _distinct(cases)
+            if len(places) > distinct.pairs.shape[1]:
+                once = self.solve(
+                    distinct, cuts, independent=True, outputs=outputs, deadline=deadline
+                )
+                return Solutions(*(column[places] for column in once))
         cuts = cuts or self._no_cuts
         width = len(self.program.state), self.program.outputs.size if outputs else 0
         found = Solutions.blank(cases.pairs.shape[1], *width)
@@ -130,3 +138,12 @@ class Solver:
             index: Its place in the batch.
         """
         return self._highs.conflict(*cases.one(index))
+
+
+def _distinct(cases: Cases) -> tuple[Cases, Array]:
+    """The cases without repeats, in their order, and the place of each case among those."""
+    rows = np.hstack([cases.states[cases.pairs[0]], cases.parameters[cases.pairs[1]]])
+    seen: dict[bytes, int] = {}
+    firsts = [seen.setdefault(row.tobytes(), k) for k, row in enumerate(rows)]
+    kept, places = np.unique(np.array(firsts, int), return_inverse=True)
+    return cases.some(kept), places

@@ -181,6 +181,7 @@ def test_highs_retries_after_an_unknown_status(monkeypatch):
 def test_compilation_is_announced_once_and_then_cached(tmp_path):
     (tmp_path / "sdpgym_probe.py").write_text(
         "from sdpgym.lp.compiling import routine\n@routine\ndef twice(x):\n    return 2 * x\n"
+        "from sdpgym.lp.interpreting import set_budget\nset_budget(0)\n"
     )
     command = [sys.executable, "-c", "import sdpgym_probe; sdpgym_probe.twice(1)"]
     runs = [subprocess.run(command, cwd=tmp_path, capture_output=True, text=True) for _ in "12"]

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from sdpgym.lp.compiling import routine, step
+from sdpgym.lp.compiling import large_routine, step
 from sdpgym.model.columns import Array
 
 _SETTLED = 0.04  # of the first stage's turnover
 
 
-@routine
+@large_routine
 def approximate(
     shape: Any,
     data: Any,

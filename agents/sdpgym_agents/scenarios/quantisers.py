@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdpgym.lp.compiling import routine
+from sdpgym.lp.compiling import large_routine
 from sdpgym.model.columns import Array
 
 _LLOYD_ROUNDS = 15
@@ -10,7 +10,7 @@ _LLOYD_SAMPLE_A_NODE = 200
 _BLOCK = 256
 
 
-@routine
+@large_routine
 def nearest(points: Array, centres: Array) -> Array:
     """The nearest centre of each point."""
     found = np.zeros(len(points), np.int64)
@@ -45,7 +45,7 @@ def k_means(points: Array, centres: Array) -> Array:
     return centres
 
 
-@routine
+@large_routine
 def compete(points: Array, start: Array, robust: bool) -> Array:
     """Competitive learning: each point in turn pulls its nearest centre towards it.
 

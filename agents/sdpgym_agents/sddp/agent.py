@@ -144,7 +144,7 @@ class SDDP(Agent):
         else:  # a mistake in the model shows at once; discretising is part of training
             self._model  # noqa: B018
         self.arguments = {k: stored.get(k, value) for k, value in self.arguments.items()}
-        compile_routines(backend)
+        compile_routines(backend, true)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

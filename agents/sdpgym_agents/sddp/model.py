@@ -17,6 +17,7 @@ from sdpgym_agents.sddp.plugins.protocols import Plugins
 from sdpgym_agents.sddp.transforms.graphs import with_common_children
 
 _ROUNDING = 1e-9
+_MOST_TO_INTERPRET = 1_000  # columns and rows, over all nodes and outcomes
 
 
 class Model:
@@ -71,9 +72,24 @@ class Model:
         return doubts
 
 
+def compile_routines(backend: Backend, graph: PolicyGraph) -> None:
+    """Load or compile each routine ahead of training, unless the model is small.
+
+    A small model's routines are interpreted if they are not cached. Should that take too long they
+    are compiled after all, with the clock of the time limit stopped.
+    """
+    from sdpgym.lp.interpreting import set_budget
+
+    programs = ((len(node.outcomes), node.template.program) for node in graph.nodes)
+    size = sum(outcomes * (p.columns + p.constraints.size) for outcomes, p in programs)
+    if size > _MOST_TO_INTERPRET:
+        set_budget(0)
+    _call_routines(backend, size > _MOST_TO_INTERPRET)
+
+
 @functools.cache
-def compile_routines(backend: Backend) -> None:
-    """Compile each routine or load it, so that a limit in seconds is spent on training."""
+def _call_routines(backend: Backend, compiling: bool) -> None:
+    """Call each routine once. `compiling` only keeps the two kinds of call apart in the cache."""
     from sdpgym.lp.ordering import snake, tour
     from sdpgym_agents.sddp.plugins.spreading import spread
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sdpgym.lp.compiling import is_interpreted
 from sdpgym.lp.kernel.driver import solve_cases
 from sdpgym.lp.kernel.packing import pack
 from sdpgym.lp.program import Cases, Cuts, Solutions
@@ -25,6 +26,11 @@ class Kernel:
             found = Solutions.blank(0, len(program.state), 0)
             _, reals, whole = self._call(nothing, Cuts.none(0), True, found)
             self._anchor = _NO_ANCHOR if reals is None else (reals, whole)
+
+    @property
+    def interpreted(self) -> bool:
+        """Whether it runs as plain Python for now, so that each solve is dear."""
+        return is_interpreted(solve_cases)
 
     def solve(self, cases: Cases, cuts: Cuts, independent: bool, found: Solutions) -> int:
         """Write the results into `found`, and return how many are doubtful."""

@@ -2,23 +2,28 @@
 
 The kernel's loops are too short for the compiler's own vectorising, whose checks and remainders
 then cost more than the loop. So its arrays are padded to a multiple of WIDTH and stepped through
-with these operations, which LLVM maps to whatever vectors the processor has.
+with these operations, which LLVM maps to whatever vectors the processor has. Each also
+has a NumPy emulation with the same rounding, for code that is interpreted.
 """
 
+import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from sdpgym.lp.interpreting import emulate
+
 WIDTH = 8
 Lanes: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_FLAGS = ["contract", "reassoc", "nsz"]
 
 
 def padded(size: int) -> int:
@@ -40,8 +45,58 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)  # type: ignore[no-untyped-call]
 
 
-def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Make an intrinsic of `emit(builder, *arguments)`, which gets an array as its address."""
+class _PythonLanes(np.ndarray[Any, Any]):
+    """Lanes in interpreted code. Like numbers, they are never changed in place."""
+
+    __iadd__, __isub__ = np.ndarray.__add__, np.ndarray.__sub__  # type: ignore[assignment]
+
+
+def _python_filled(value: Any) -> Lanes:
+    lanes = _PythonLanes(WIDTH)
+    lanes[:] = value
+    return lanes
+
+
+def _python_load(array: Any, index: int) -> Lanes:
+    return _python_filled(array.ravel()[index : index + WIDTH])
+
+
+def _python_store(array: Any, index: int, lanes: Lanes) -> None:
+    array.ravel()[index : index + WIDTH] = lanes
+
+
+def _python_choose(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    return _python_filled(np.where(a > b, then, otherwise))
+
+
+def _python_fold(join: Callable[[float, float], float], lanes: Lanes) -> Any:
+    a, b, c, d, e, f, g, h = lanes.tolist()
+    return np.float64(join(join(join(a, e), join(c, g)), join(join(b, f), join(d, h))))
+
+
+def _python_fma(*operands: Lanes) -> Lanes:
+    return _python_filled([*map(_fused, *(_python_filled(x).tolist() for x in operands))])
+
+
+def _fused(a: float, b: float, c: float) -> float:
+    """a * b + c with one rounding, by way of whole numbers."""
+    if not (a and b and math.isfinite(a) and math.isfinite(b)):
+        return a * b + c
+    if not math.isfinite(c):
+        return c
+    (p, q), (r, s), (t, u) = a.as_integer_ratio(), b.as_integer_ratio(), c.as_integer_ratio()
+    return (p * r * u + t * q * s) / (q * s * u)
+
+
+def _operation(
+    result: Any, emulation: Callable[..., Any]
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Make an intrinsic of `emit(builder, *arguments)`, which gets an array as its address.
+
+    Args:
+        result: The numba type of what it returns.
+        emulation: The same operation in Python.
+    """
 
     def define(emit: Callable[..., Any]) -> Callable[..., Any]:
         def lower(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
@@ -60,7 +115,9 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
             return result(types.StarArgTuple.from_types(kinds)), lower  # type: ignore[no-untyped-call]
 
         typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
-        return intrinsic(typer)
+        operation: Callable[..., Any] = intrinsic(typer)
+        emulate(operation, emulation)
+        return operation
 
     return define
 
@@ -91,49 +148,57 @@ def _choose(builder: Any, *operands: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
 
 
-@_operation(_LANES)
+@_operation(_LANES, _python_load)
 def load(builder: Any, array: Any, index: Any) -> Any:
     """`load(array, index)`: the lanes from a flat index on, of a contiguous float64 array."""
     return builder.load(_place(builder, array, index), align=8)
 
 
-@_operation(types.none)
+@_operation(types.none, _python_store)
 def store(builder: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`store(array, index, lanes)`: the inverse of `load`. A float fills every lane."""
     builder.store(_spread(builder, lanes), _place(builder, array, index), align=8)
 
 
-@_operation(_LANES)
+@_operation(_LANES, _python_filled)
 def filled(builder: Any, value: Any) -> Any:
     """`filled(value)`: one float in every lane."""
     return _spread(builder, value)
 
 
-@_operation(_LANES)
+@_operation(_LANES, _python_choose)
 def if_above(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`if_above(a, b, then, otherwise)`: lane by lane, of lanes or floats."""
     return _choose(builder, a, b, then, otherwise)
 
 
-@_operation(_LANES)
+@_operation(_LANES, lambda a, b: _python_choose(a, b, a, b))
 def larger(builder: Any, a: Any, b: Any) -> Any:
     """`larger(a, b)`: lane by lane. It is b where either is NaN."""
     return _choose(builder, a, b, a, b)
 
 
-@_operation(types.float64)
+@_operation(_LANES, _python_fma)
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """`fma(a, b, c)`: a * b + c with one rounding, lane by lane, of lanes or floats."""
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{WIDTH}f64")  # type: ignore[no-untyped-call]
+    return builder.call(fused, [_spread(builder, operand) for operand in (a, b, c)])
+
+
+@_operation(types.float64, functools.partial(_python_fold, operator.add))
 def total(builder: Any, lanes: Any) -> Any:
     """`total(lanes)`: their sum."""
     return _fold(builder, lanes, builder.fadd)
 
 
-@_operation(types.float64)
+@_operation(types.float64, functools.partial(_python_fold, lambda a, b: a if a > b else b))
 def largest(builder: Any, lanes: Any) -> Any:
     """`largest(lanes)`: their maximum."""
     return _fold(builder, lanes, lambda a, b: _choose(builder, a, b, a, b))
 
 
-@_operation(types.int64)
+@_operation(types.int64, lambda lanes, value: [*(lanes == value).tolist(), True].index(True))
 def lane_of(builder: Any, lanes: Any, value: Any) -> Any:
     """`lane_of(lanes, value)`: the first lane that holds the float, or WIDTH."""
     equal = builder.fcmp_ordered("==", lanes, _spread(builder, value))
@@ -147,7 +212,7 @@ def _define_arithmetic(function: Any, instruction: str) -> None:
 
     def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         a, b = (_spread(builder, operand) for operand in operands)
-        return getattr(builder, instruction)(a, b, flags=_FLAGS)
+        return getattr(builder, instruction)(a, b)
 
     type_callable(function)(lambda context: lambda a, b: _LANES if (a, b) in pairs else None)
     for pair in pairs:

@@ -1,7 +1,6 @@
 """The statistical estimate of what a policy of cuts costs."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 from sdpgym.agent.training import Result
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.evaluation.statistics import interval
+from sdpgym.lp import clock
 from sdpgym.lp.workers import DeadlineError, Workers
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.policy_graph import PolicyGraph
@@ -54,10 +54,10 @@ def with_gap(result: Result, training: TrainingState, episodes: int) -> Result:
     if result.risk_adjusted:
         return result.noting("The relaxation may leave a gap to it.")
     run, costs = training.run, np.zeros(0)
-    until = time.perf_counter() + min(max(run.seconds / 5, 0.5), run.seconds_left)
+    until = clock.now() + min(max(run.seconds / 5, 0.5), run.seconds_left)
     seeds = episode_seeds("tuning", training.seed, episodes)
     with suppress(DeadlineError):
-        while len(costs) < len(seeds) and (time.perf_counter() < until or not len(costs)):
+        while len(costs) < len(seeds) and (clock.now() < until or not len(costs)):
             some = seeds[len(costs) :][: min(max(len(costs), _FIRST_EPISODES), _EPISODES_AT_A_TIME)]
             costs = np.append(costs, sample_costs(training.policy, some, training.workers))
     if not len(costs):
