@@ -4,13 +4,18 @@ from sdpgym.agent.registry import load
 from sdpgym_agents.dp.exact import DP
 from sdpgym_agents.dp.waning import WaningDP
 from sdpgym_agents.heuristics.dispatch import GreedyDispatch
+from sdpgym_agents.heuristics.dual_sourcing import CappedDualIndex, DualIndex, TailoredBaseSurge
 from sdpgym_agents.heuristics.myopic import Myopic
 from sdpgym_agents.heuristics.ordering import (
     BaseStock,
+    BatchReorderPoint,
     CappedBaseStock,
+    CappedReorderPoint,
     ConstantOrder,
     ReorderPoint,
 )
+from sdpgym_agents.heuristics.perishables import BSPLowEW, WasteAdjustedBaseStock
+from sdpgym_agents.heuristics.serial import ClarkScarf, ShangSong
 from sdpgym_agents.heuristics.uniform import Random
 from sdpgym_agents.infinite.agents import (
     EDDP,
@@ -37,12 +42,18 @@ __all__ = [
     "PPO",
     "SAC",
     "SDDP",
+    "BSPLowEW",
     "BaseStock",
+    "BatchReorderPoint",
     "CEInfEDDP",
     "CEInfSDDP",
     "CappedBaseStock",
+    "CappedDualIndex",
+    "CappedReorderPoint",
+    "ClarkScarf",
     "ConstantOrder",
     "CyclicSDDP",
+    "DualIndex",
     "Extensive",
     "GapInfEDDP",
     "GreedyDispatch",
@@ -55,7 +66,10 @@ __all__ = [
     "RecurrentPPO",
     "ReorderPoint",
     "RollingHorizon",
+    "ShangSong",
+    "TailoredBaseSurge",
     "WaningDP",
+    "WasteAdjustedBaseStock",
     "load",
     "statistical_bound",
 ]

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from sdpgym.checking import defaults
 from sdpgym.errors import SdpgymError, unknown
+from sdpgym.model.columns import Array
 from sdpgym.model.noise import TAIL, Distribution, is_scipy
 from sdpgym.model.problem import Problem
 from sdpgym.problems.history import read_history
@@ -32,7 +34,7 @@ def stationary_demand(problem: Problem, demand: Any, mean: float, data: str | No
         note_history(problem, "mean")
     if isinstance(demand, str):
         return named_demand(demand, mean)
-    if "mean" in problem.parameters:
+    if _is_given(problem, "mean"):
         raise SdpgymError(
             "Give either mean or a distribution as demand, not both. The mean is that of a named "
             'family, as in demand="poisson".'
@@ -50,9 +52,17 @@ def note_history(problem: Problem, *replaced: str) -> None:
         problem: The problem that is being constructed.
         replaced: The parameters besides `demand` that cannot be given together with a history.
     """
-    for name in sorted(problem.parameters.keys() & {"demand", *replaced}):
-        raise SdpgymError(f"With data, the history is the demand. Leave out {name}.")
+    for name in "demand", *replaced:
+        if _is_given(problem, name):
+            raise SdpgymError(f"With data, the history is the demand. Leave out {name}.")
     problem.arguments = {**problem.arguments, "data": None}
+
+
+def _is_given(problem: Problem, name: str) -> bool:
+    """Whether an argument differs from its default, even if a subclass's constructor hides that."""
+    usual = (defaults(kind) for kind in type(problem).__mro__ if "__init__" in vars(kind))
+    default = next(known[name] for known in usual if name in known)
+    return bool(problem.arguments.get(name, default) != default)
 
 
 def named_demand(family: str, mean: float, variation: float = 0.2) -> Distribution:
@@ -108,12 +118,18 @@ def as_table(demand: Distribution) -> dict[str, float]:
     return dict(zip(map(str, demand.values), demand.probabilities.tolist(), strict=True))
 
 
+def total_masses(demands: Sequence[Distribution]) -> Array:
+    """The probabilities that independent demands add up to 0, 1, 2, ..."""
+    masses = (np.bincount(law.array - law.values[0], law.probabilities) for law in demands)
+    least = sum(law.values[0] for law in demands)
+    return np.concatenate([np.zeros(least), functools.reduce(np.convolve, masses)])
+
+
 def total_quantile(demands: Sequence[Distribution], tail: float) -> int:
     """The least total of the demands that is exceeded with a probability of at most `tail`."""
-    masses = (np.bincount(law.array - law.values[0], law.probabilities) for law in demands)
-    total = functools.reduce(np.convolve, masses)
-    at_least = np.cumsum(total[::-1])[::-1]
-    return max(int((at_least > tail).sum()) - 1, 0) + int(sum(law.values[0] for law in demands))
+    least = int(sum(law.values[0] for law in demands))
+    at_least = np.cumsum(total_masses(demands)[least:][::-1])[::-1]
+    return max(int((at_least > tail).sum()) - 1, 0) + least
 
 
 def newsvendor_level(demand: Distribution, periods: int, underage: float, overage: float) -> int:

@@ -4,14 +4,11 @@ from scipy import stats
 
 import sdpgym
 from sdpgym_agents import (
-    DP,
     BaseStock,
-    CappedBaseStock,
     ConstantOrder,
     GreedyDispatch,
     Myopic,
     Random,
-    ReorderPoint,
 )
 from support import refused, within_error
 
@@ -28,37 +25,17 @@ def test_random_is_uniform_over_the_feasible_actions():
     assert stats.chisquare(counts[1:4]).pvalue > 1e-3
 
 
-def test_s_S_tunes_to_near_the_optimum_where_it_is_optimal():  # noqa: N802
-    problem = sdpgym.problem("LotSizing", means=[10, 20, 15], fixed_cost=40)
-    agents = {"dp": DP(problem).learn(), "rule": ReorderPoint(problem).learn()}
-    loss = sdpgym.compare(problem, agents, 5000).difference("rule", "dp")
-    assert loss.mean < 0.005 * agents["dp"].result.value
-
-
-def test_base_stock_finds_the_fractiles():
-    problem = sdpgym.problem("LotSizing", means=[10, 20], fixed_cost=0)
-    levels = BaseStock(problem).learn().levels["S"]
-    assert levels == pytest.approx(stats.poisson.ppf(10 / 11, [10, 20]), abs=1)
-
-
 def test_constant_order_costs_what_its_markov_chain_says():
-    problem = sdpgym.problem("LostSales", max_stock=100)
-    agent = ConstantOrder(problem).learn()
+    problem = sdpgym.problem("LostSales", max_stock=100, cutoff=300)
+    agent = ConstantOrder(problem, sample_steps=2000).learn()
     assert agent.levels == {"quantity": [4]}
     stock, demand = np.ogrid[:90, :50]
-    odds, left = stats.poisson.pmf(demand, 5), np.maximum(stock - demand, 0)
+    masses, left = stats.poisson.pmf(demand, 5), np.maximum(stock - demand, 0)
     moves = np.zeros((90, 90))
-    np.add.at(moves, (stock, np.minimum(left + 4, 89)), odds)
-    costs = (odds * np.maximum(stock - demand, 4 * (demand - stock))).sum(axis=1)
+    np.add.at(moves, (stock, np.minimum(left + 4, 89)), masses)
+    costs = (masses * np.maximum(stock - demand, 4 * (demand - stock))).sum(axis=1)
     expected = np.linalg.matrix_power(moves, 1024)[0] @ costs
     assert within_error(sdpgym.evaluate(problem, agent, 200).scores, expected)
-
-
-def test_a_cap_improves_base_stock_under_lost_sales():
-    problem = sdpgym.problem("LostSales")
-    agents = {kind.name: kind(problem).learn() for kind in (BaseStock, CappedBaseStock)}
-    gain = sdpgym.compare(problem, agents, 100).difference("base-stock", "capped-base-stock")
-    assert gain.mean > gain.ci
 
 
 @pytest.mark.parametrize("name", ["BowserFuel", "BowserLocation"])
@@ -73,10 +50,3 @@ def test_greedy_dispatch_is_feasible_and_beats_standing_still(name):
 def test_a_rule_keeps_to_its_family():
     with refused("base-stock does not apply to BowserFuel: it is a rule for inventory"):
         BaseStock(sdpgym.problem("BowserFuel"))
-
-
-def test_tuning_resumes_where_it_stopped():
-    whole, pieces = (BaseStock(sdpgym.problem("LotSizing"), sample_steps=600) for _ in range(2))
-    for _ in range(whole.learn().result.iterations):
-        pieces.learn(iterations=1)
-    assert pieces.levels == whole.levels

@@ -23,6 +23,10 @@ CASES = [
     ("Production", {"stages": 2, "goods": 1}),
     ("Assembly", {"discount": 0.1, "products": 1, "parts": 1, "scenarios": 2}),
     ("Tiger", {"observation": "raw", "discount": 0.5}),
+    ("Perishable", {"shelf_life": 2, "mean": 1, "cutoff": 20, "warmup": 0}),
+    ("DualSourcing", {"cutoff": 20, "warmup": 0}),
+    ("Substitution", {"shelf_life": 1, "max_orders": [3, 2], "cutoff": 20, "warmup": 0}),
+    ("Serial", {"lead_times": [1], "holding": [1], "demand": [0, 2], "cutoff": 20, "warmup": 0}),
 ]
 
 

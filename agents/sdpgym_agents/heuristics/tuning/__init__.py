@@ -1,0 +1,1 @@
+"""The searches that find the levels of an ordering rule."""
