@@ -41,7 +41,7 @@ def family(title: str, pattern: str) -> str:
         lines += ["| parameter | default | meaning |", "| --- | --- | --- |"]
         meanings = explained(kind)
         for key, value in defaults(kind).items():
-            lines.append(f"| `{key}` | `{json.dumps(value)}` | {meanings.get(key, '')} |")
+            lines.append(f"| `{key}` | `{json.dumps(value)}` | {meanings[key]} |")
     return "\n".join(lines) + "\n"
 
 

@@ -85,7 +85,10 @@ def _is_file(name: str) -> bool:
 
 
 def origin(candidate: Problem) -> tuple[str, dict[str, Any] | None]:
-    """The name and parameters from which `problem` makes it again. Without any, it cannot."""
+    """The name and parameters with which `problem` builds this problem again.
+
+    The parameters are None for a user's own problem, which cannot be built from a name.
+    """
     if isinstance(candidate, FileGraph):
         return candidate.absolute_source, {}
     return candidate.name, candidate.parameters if in_catalogue(candidate) else None

@@ -36,12 +36,17 @@ class Airline(PolicyGraph):
     Action: The requests to accept for each product, rounded to whole numbers.
     Reward: Minus the parts `fares` and `refunds`.
     End: Terminated after the last date.
-    Parameters: The built-in demands and fares are drawn with `instance_seed`, to resemble the
-        paper's. `data` names a folder with airFare.csv, which has the itinerary, the class, and
-        then k, theta, a, b and fare. `itineraries` takes the first few of the 12, and `dates`
-        that many of the 14, evenly spread. As we read the paper, demand is scaled by one less
-        the cancellation rate.
-    Source: The MSPPy paper, section 16.3.
+    Source: The MSPPy paper, section 16.3. As we read it, demand is scaled by one less the
+        cancellation rate.
+
+    Args:
+        itineraries: How many of the 12 itineraries are sold, counted from the first.
+        dates: How many of the 14 booking dates there are, evenly spread.
+        business_seats: The business seats on each flight.
+        economy_seats: The economy seats on each flight.
+        instance_seed: Draws the built-in demands and fares, which resemble the paper's.
+        data: A folder with airFare.csv, whose columns are the itinerary, the class, and then k and
+            theta of the gamma demand, a and b of the beta curve, and the fare.
     """
 
     @checked
@@ -102,7 +107,7 @@ class Airline(PolicyGraph):
 def _requests(
     k: Array, theta: Array, arrived: Array, date: int, states: Array, uniforms: Array
 ) -> Array:
-    """Given those so far, a date's requests are negative binomial. Drawn by summing its terms."""
+    """Draw a date's requests, which are negative binomial given those so far, by inversion."""
     so_far = states[:, len(k) :]
     scale = theta * (arrived[date] - arrived[date - 1]) / (1 + theta * arrived[date - 1])
     shape, ratio = (k + so_far).ravel(), np.tile(scale / (1 + scale), len(states))
@@ -117,7 +122,10 @@ def _requests(
 
 
 def _drawn(seed: int) -> Array:
-    """Cheap classes are many and book early; connections cost more. A row for each of _COLUMNS."""
+    """Random products, with a row for each of _COLUMNS.
+
+    Cheap classes have more demand and book earlier, and connections cost more.
+    """
     rng, size = np.random.RandomState(seed), (len(ITINERARIES), len(CLASSES))
     rank = np.broadcast_to(np.arange(len(CLASSES)), size)
     legs = np.array([[len(route) - 1] for route in ITINERARIES])

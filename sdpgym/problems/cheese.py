@@ -24,7 +24,7 @@ from sdpgym.model.problem import Parts, Variable
 
 Amounts = Annotated[Sequence[Count], Field(min_length=1)]
 Weeks = Annotated[PositiveCount, Field(le=10_000)] | None
-Odds = Sequence[NonNegative]
+Probabilities = Sequence[NonNegative]
 _PRODUCTION = (0, 2, 4, 6, 8)
 _USUAL_DISCOUNT = 0.9
 
@@ -51,13 +51,13 @@ class Farm(NamedTuple):
 
     @property
     def criterion(self) -> Criterion:
-        """Endless and discounted, or a number of weeks that by default are not."""
+        """An endless discounted horizon, or `weeks` periods, which by default are undiscounted."""
         if self.weeks:
             return Finite(self.weeks, self.discount or 1.0)
         return Discounted(self.discount or _USUAL_DISCOUNT)
 
     def nodes(self) -> Graph:
-        """Nodes (week, place). The farm's children come with its options."""
+        """The graph, whose nodes are (week, place). The farm's options give its children."""
         edges: dict[Any, Any] = {}
         for week in range(self.weeks or 1):
             edges[week, "farm"] = {}
@@ -152,9 +152,16 @@ class Cheese(CheeseWeeks):
     Action: 0 to stay at home, 1 to attend.
     Reward: Minus the parts `fees` and `sales`, the latter being a negative cost.
     End: Terminated after `weeks`, or without them truncated once the discount leaves 1e-6.
-    Parameters: `production` and `demand` list equally likely amounts. `discount` is 0.9 a week
-        by default, or 1 if there are `weeks`.
     Source: "MDP modeling for multi-stage stochastic programs", example 4.
+
+    Args:
+        production: The equally likely amounts that a week produces.
+        demand: The equally likely demands at the market.
+        fee: The cost of attending the market.
+        price: What a unit sells for.
+        capacity: The most stock. Production beyond it is lost.
+        weeks: The length of the horizon, which is endless by default.
+        discount: The discount for each week: by default 0.9, or 1 if there are `weeks`.
     """
 
     @checked
@@ -182,8 +189,17 @@ class CheeseAdvertising(CheeseWeeks):
     Action: 0 to keep quiet, 1 to advertise.
     Reward: As in Cheese.
     End: As in Cheese.
-    Parameters: As in Cheese. The paper gives no figures, so the fee and the demands are ours.
-    Source: The same paper, example 5.
+    Source: The same paper, example 5. It gives no figures, so the fee and the demands are ours.
+
+    Args:
+        production: The equally likely amounts that a week produces.
+        demand: The equally likely demands without advertising.
+        advertised_demand: The equally likely demands with advertising.
+        fee: The cost of advertising for a week.
+        price: What a unit sells for.
+        capacity: The most stock. Production beyond it is lost.
+        weeks: The length of the horizon, which is endless by default.
+        discount: The discount for each week: by default 0.9, or 1 if there are `weeks`.
     """
 
     @checked
@@ -214,9 +230,20 @@ class CheeseDiscovery(PolicyGraph):
         which the higher is taken at the farm.
     Reward: As in Cheese.
     End: Terminated after `weeks`. The discount is a chance of stopping after each week.
-    Parameters: As in Cheese, with `prior` the chance of a good market. The paper gives no
-        figures, so the law of the demand is ours: attending pays only if the market is good.
-    Source: The same paper, example 9.
+    Source: The same paper, example 9. It gives no figures, so the law of the demand is ours:
+        attending pays only if the market is good.
+
+    Args:
+        production: The equally likely amounts that a week produces.
+        demand: The possible demands at the market.
+        good_odds: The probability of each demand if the market is good.
+        poor_odds: The probability of each demand if the market is poor.
+        prior: The probability that the market is good.
+        fee: The cost of attending the market.
+        price: What a unit sells for.
+        capacity: The most stock. Production beyond it is lost.
+        weeks: The length of the horizon, which is endless by default.
+        discount: The discount for each week: by default 0.9, or 1 if there are `weeks`.
     """
 
     @checked
@@ -225,8 +252,8 @@ class CheeseDiscovery(PolicyGraph):
         *,
         production: Amounts = _PRODUCTION,
         demand: Amounts = (1, 10),
-        good_odds: Odds = (0.2, 0.8),
-        poor_odds: Odds = (0.8, 0.2),
+        good_odds: Probabilities = (0.2, 0.8),
+        poor_odds: Probabilities = (0.8, 0.2),
         prior: Share = 0.5,
         fee: NonNegative = 3,
         price: NonNegative = 1,

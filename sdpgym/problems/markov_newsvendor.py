@@ -31,9 +31,23 @@ class MarkovNewsvendor(PolicyGraph):
         one for advertising, of which the higher is taken.
     Reward: Minus the parts `ordering`, `sales`, `holding` and `advertising`.
     End: Terminated after `stages` steps, or without them truncated once the discount leaves 1e-6.
-    Parameters: `demand` lists the amounts, with `sunny_odds` and `cloudy_odds`. The paper gives
-        the three prices; all other figures are ours. "two-stage" has no discount.
-    Source: "MDP modeling for multi-stage stochastic programs", examples 1 to 3 and 6 to 8.
+    Source: "MDP modeling for multi-stage stochastic programs", examples 1 to 3 and 6 to 8. The
+        three prices are the paper's, and all other figures are ours.
+
+    Args:
+        case: Which of the six forms above. "two-stage" takes neither `stages` nor `discount`.
+        stages: The number of steps. The horizon is endless by default.
+        unit_cost: The cost of each unit bought.
+        price: What a unit sells for.
+        holding: The cost of each unit left after selling.
+        demand: The possible demands of a day.
+        sunny_odds: The probability of each demand on a sunny day.
+        cloudy_odds: The probability of each demand on a cloudy day.
+        persistence: The probability that tomorrow's weather is today's.
+        advertising_cost: The cost of advertising for a day.
+        lift: What advertising adds to the probability that tomorrow is sunny.
+        capacity: The most stock.
+        discount: The discount for each step.
     """
 
     @checked

@@ -32,10 +32,20 @@ class Newsvendor(PolicyGraph):
         sent back, so a request for less than is left orders nothing.
     Reward: Minus the parts `ordering`, `holding` and `backlog`.
     End: Truncated once the discount leaves 1e-6.
-    Parameters: The first demand is `first_demand`. Later ones are normal, and not below 0,
-        or are drawn from the demand history that `data` names.
     Source: Ju and Lan, "Dual dynamic programming for stochastic programs over an infinite
         horizon", section 5.2.
+
+    Args:
+        discount: The discount for each period.
+        unit_cost: The cost of each unit ordered.
+        holding: The cost of each unit left after demand.
+        penalty: The cost of each unit owed after demand.
+        capacity: The most stock, and the most backlog, after ordering.
+        initial_stock: The stock before the first demand.
+        first_demand: The demand of the first period, which is certain.
+        demand_mean: The mean of later demands, which are normal and not below 0.
+        demand_std: Their standard deviation.
+        data: The path of a demand history, from which later demands are then drawn.
     """
 
     @checked
@@ -79,7 +89,7 @@ class Newsvendor(PolicyGraph):
         super().__init__(build, Graph({"first": 1}, {"first": onward, "later": onward}))
 
     def _extend(self, stage: Stage, node: str, left: Expression, owed: Expression) -> None:
-        """Add any further costs."""
+        """Add a subclass's costs to a stage, given the net stock and the backlog after demand."""
 
 
 class RiskAverseNewsvendor(Newsvendor):
@@ -91,8 +101,12 @@ class RiskAverseNewsvendor(Newsvendor):
     Action: As in Newsvendor.
     Reward: As in Newsvendor, and minus the part `mismatch`.
     End: As in Newsvendor.
-    Parameters: As in Newsvendor.
     Source: Ju and Lan, section 5.3.
+
+    Args:
+        mismatch_penalty: The weight of the quadratic penalty.
+        tolerance: The square of the largest stock or backlog that is not penalised.
+        others: The parameters of Newsvendor.
     """
 
     @checked
@@ -125,9 +139,15 @@ class Assembly(Newsvendor):
     Reward: As in Newsvendor, and minus the parts `parts` and `assembly`, which is net of the
         backlog spared and the salvage.
     End: As in Newsvendor.
-    Parameters: Those of Newsvendor. `instance_seed` draws the recipes, mean prices and cases;
-        the paper gives none of its own. A price lies evenly within half of its mean.
     Source: Ju and Lan, section 5.5.
+
+    Args:
+        products: How many products can be assembled.
+        parts: How many kinds of part there are.
+        scenarios: The number of equally likely cases in the assembly stage.
+        instance_seed: Draws the recipes, the parts' mean prices and the cases, of which the paper
+            gives none. A price lies evenly within half of its mean.
+        others: The parameters of Newsvendor.
     """
 
     @checked

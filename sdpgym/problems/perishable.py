@@ -112,7 +112,15 @@ class Perishable(Inventory):
         return [Chance(self.demand, self._meet, on=on_sale)]
 
     def sell(self, on_sale: Columns, demand: Column) -> tuple[list[Column], Column]:
-        """Meet demand from batches listed oldest first. Returns those left, and the lost demand."""
+        """Meet demand in the order that `issuing` sets.
+
+        Args:
+            on_sale: The stock of each age, oldest first.
+            demand: The units asked for.
+
+        Returns:
+            The stock of each age that is left, and the demand that is lost.
+        """
         if self.issuing == "fifo":
             return issue(on_sale, demand)
         left, lost = issue(on_sale[::-1], demand)

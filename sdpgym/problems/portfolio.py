@@ -33,11 +33,19 @@ class Portfolio(PolicyGraph):
     Action: The amount to hold in each asset. The rest is cash.
     Reward: The part `wealth`, in the last week. An attitude to risk is a choice of the agent.
     End: Terminated after `stages` weeks.
-    Parameters: The built-in assets are drawn with `instance_seed`, to resemble the paper's. `data`
-        names a folder with coefficients.csv (alpha, beta and epsilon, the noise's deviation, for
-        each asset) and parameters.csv (mu, phi, omega, alpha_1 and alpha_2, a row for each).
-        `assets` takes the first few.
     Source: The MSPPy paper, section 16.2.
+
+    Args:
+        assets: How many assets there are: by default 100, or all that `data` lists. A smaller
+            number takes the first few.
+        stages: The number of weeks.
+        risk_free: The weekly return of cash.
+        fee: The cost of a trade, as a share of its amount.
+        wealth: The cash at the start.
+        first_return: The market's return in the first week.
+        instance_seed: Draws the built-in assets, which resemble the paper's.
+        data: A folder with coefficients.csv (alpha, beta and epsilon, the noise's deviation, for
+            each asset) and parameters.csv (mu, phi, omega, alpha_1 and alpha_2, a row for each).
     """
 
     @checked

@@ -28,12 +28,16 @@ class Production(PolicyGraph):
     Reward: Minus the parts `production`, `sales` and `holding`. The paper's objective, half the
         mean and half the CVaR, is a choice of the agent: see the option `risk` of `sddp`.
     End: Terminated after `stages` days.
-    Parameters: `demand` is "ar" (factor 0.9, noise 1), "arma" (and 0.15 of the last noise),
-        "brownian" (volatility 0.1) or "normal" (independent, deviation 5), never below 0. The
-        paper omits the horizon, the constants and the start, and its drift is not usable: here
-        there are 10 days, no drift, and every process starts at its long-run `mean`. `goods`
-        takes the first few.
-    Source: Golembiovsky, Pavlov and Daniil (2021), on methods of scenario lattice construction.
+    Source: Golembiovsky, Pavlov and Daniil (2021), on methods of scenario lattice construction. The
+        paper omits the horizon, the constants and the start, so those are ours. Its drift is not
+        usable, and there is none here.
+
+    Args:
+        demand: "ar" (factor 0.9, noise 1), "arma" (and 0.15 of the last noise), "brownian"
+            (volatility 0.1) or "normal" (independent, deviation 5). None falls below 0.
+        stages: The number of days.
+        goods: How many of the nine goods there are, counted from the first.
+        mean: Each good's long-run mean demand, at which its process starts.
     """
 
     @checked

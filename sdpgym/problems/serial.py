@@ -107,7 +107,11 @@ class Serial(DynamicProgram):
         self.initial_state = (0,) * len(variables)
 
     def positions(self, state: Columns) -> list[Column]:
-        """Each stage's echelon position: all that is at, below or due to it, less what is owed."""
+        """Each stage's echelon position: all that is at, below or due to it, less what is owed.
+
+        Args:
+            state: A column for each entry of the observation.
+        """
         return [*itertools.accumulate(sum(state[stage]) for stage in self._stages)]
 
     def options(self, period: int, state: Columns) -> Allowed:

@@ -41,6 +41,16 @@ class Tiger(DynamicProgram, GraphView):
     End: Terminated on opening a door, unless `restart` hides the tiger anew. Truncated once the
         discount leaves 1e-6.
     Source: "MDP modeling for multi-stage stochastic programs", example 10.
+
+    Args:
+        error: The probability that a sound comes from the wrong side.
+        listening_cost: The cost of listening once.
+        tiger_cost: The cost of opening the tiger's door.
+        prize: The gain from opening the other door.
+        discount: The discount for each step.
+        restart: Whether the tiger is hidden anew after a door is opened, so that play goes on.
+        observation: "belief" shows the probability that the tiger is on the left, and "raw" only
+            the last sound.
     """
 
     parts = ("listening", "door")
@@ -78,7 +88,11 @@ class Tiger(DynamicProgram, GraphView):
         self.actions = (Variable("choice", 0, 2, categorical=True),)
 
     def belief(self, count: Column) -> Column:
-        """The probability that the tiger is on the left, at a net count of sounds from there."""
+        """The probability that the tiger is on the left.
+
+        Args:
+            count: The sounds heard from the left, less those from the right.
+        """
         return lookup(self._beliefs, count + self._most)
 
     def options(self, period: int, state: Columns) -> Allowed:
@@ -92,7 +106,7 @@ class Tiger(DynamicProgram, GraphView):
         return [Chance(Conditional(2, self._probabilities), self._reveal, on=(0, 1, 2, 3))]
 
     def _probabilities(self, values: Columns) -> Array:
-        """Of right and of left: for the sound when listening, else for the tiger."""
+        """The probabilities of right and left: of the sound when listening, else of the tiger."""
         left = self.belief(values[0])
         left = where(values[3] == LISTEN, self.error + (1 - 2 * self.error) * left, left)
         return np.array([1 - left, left]).T

@@ -27,7 +27,24 @@ _NO_FUEL = Between(0, 0)
 
 
 class Bowser(DynamicProgram):
-    """What the two bowser problems share: the site, the actions and the decision."""
+    """What the two bowser problems share: the site, the actions and the decision.
+
+    Args:
+        instance: "tiny", "small", "medium", "large", "example", a test-bed number from 0 to 107,
+            the path of a JSON file, or "generated". The default is "small" for BowserFuel and 0 for
+            BowserLocation.
+        penalty: The cost of each unit of fuel that an asset lacks. This and the next five replace
+            the instance's own figures.
+        bowser_capacity: The most fuel that the bowser carries.
+        refuel_step: Fuel is given in multiples of this.
+        tank_capacity: The size of each asset's tank.
+        tank_initial: The fuel in each asset's tank at the start.
+        consumption_max: The most that an asset of BowserFuel burns in a period.
+        nodes: The nodes of a generated site, by default 20.
+        assets: The assets of a generated site, by default 6.
+        periods: The periods of a generated site, by default 8.
+        instance_seed: Chooses the generated site, by default 0.
+    """
 
     parts = ("travel", "shortage")
     _usual_instance: str | int
@@ -165,9 +182,6 @@ class BowserFuel(Bowser):
         first assets are served first.
     Reward: Minus the parts `travel` and `shortage`.
     End: Terminated after the instance's periods.
-    Parameters: `instance` is "tiny", "small" (the default), "medium", "large", "example", a
-        test-bed number from 0 to 107, the path of a JSON file, or "generated", which `nodes`,
-        `assets`, `periods` and `instance_seed` shape. The others override the instance's figures.
     Source: Rossi et al. (2019), with the instances as jsdp states them.
     """
 
@@ -196,14 +210,13 @@ class BowserFuel(Bowser):
 class BowserLocation(Bowser):
     """Bowser routing with known fuel consumption and random positions.
 
-    Description: As BowserFuel, but each asset burns exactly its mean, and each period it stands
-        at either node of its pair with equal chance, which is seen before acting.
+    Description: As BowserFuel, but each asset burns exactly its mean, and each period it stands at
+        either node of its pair with equal chance, which is seen before acting. An instance without
+        `asset_node_pairs`, as the named ones are, has certain positions.
     Observation: period, node, load, the fuel in each tank, then the node of each asset.
     Action: As in BowserFuel.
     Reward: Minus the parts `travel` and `shortage`.
     End: Terminated after the instance's periods.
-    Parameters: As in BowserFuel, with test-bed instance 0 as the default. An instance without
-        `asset_node_pairs`, as the named ones are, has certain positions.
     Source: Rossi et al. (2019). The test bed's pairs were redrawn by jsdp's procedure, and may
         differ from the paper's.
     """

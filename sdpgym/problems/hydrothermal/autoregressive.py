@@ -28,9 +28,14 @@ class HydrothermalAR(PolicyGraph):
     Action: As in Hydrothermal.
     Reward: As in Hydrothermal.
     End: As in Hydrothermal.
-    Parameters: The built-in process is our own fit to the record. With `data`, it comes from the
-        folder's gamma.csv, exp_mu.csv and sigma_0.csv to sigma_11.csv, or else from a fit.
-    Source: The MSPPy paper, section 16.1.
+    Source: The MSPPy paper, section 16.1. The built-in process is our own fit to the record.
+
+    Args:
+        stages: The number of months.
+        discount: The discount for each month.
+        spill_cost: The cost of each unit of energy spilt.
+        data: A folder with a whole system. The process comes from its gamma.csv, exp_mu.csv and
+            sigma_0.csv to sigma_11.csv, or without those from a fit to its record.
     """
 
     @checked
@@ -57,7 +62,7 @@ class HydrothermalAR(PolicyGraph):
         return sheets(self.system, self.process)
 
     def _secure(self, stage: Stage, stored: Expression, thermal: list[Expression]) -> None:
-        """Add any further rules."""
+        """Add a subclass's constraints on the stored energy and each region's thermal output."""
 
 
 class HydrothermalSecurity(HydrothermalAR):
@@ -70,8 +75,12 @@ class HydrothermalSecurity(HydrothermalAR):
     Action: As in Hydrothermal.
     Reward: As in Hydrothermal.
     End: As in Hydrothermal.
-    Parameters: As in HydrothermalAR. The paper gives no thresholds, so the two shares are ours.
-    Source: The MSPPy paper, section 16.1.
+    Source: The MSPPy paper, section 16.1. It gives no thresholds, so the two shares are ours.
+
+    Args:
+        storage_share: The share of a region's storage below which the rule applies.
+        thermal_share: The share of its thermal capacity that the region must then run.
+        others: The parameters of HydrothermalAR.
     """
 
     @checked

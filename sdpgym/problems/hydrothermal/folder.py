@@ -63,7 +63,7 @@ def read_system(path: str) -> System:
 
 
 def sheets(system: System, process: PeriodicVAR | None = None) -> dict[str, Sheet]:
-    """The tables from which `read_system` and `read_process` make the same again."""
+    """The tables from which `read_system` and `read_process` rebuild this system and process."""
 
     def numbered(values: Array, *headings: str) -> Sheet:
         return labelled(range(len(values)), headings or range(values.shape[1]), values)
@@ -102,7 +102,7 @@ def _matrix(table: Table, rows: int, columns: int, signed: bool = False) -> Arra
 
 
 def _between(table: Table, names: list[str], nodes: int) -> Array:
-    """A table from node to node, in the order of `names` if it goes by them."""
+    """A square table from node to node. If its labels are the regions' `names`, in their order."""
     values, (labels, headings, _) = _matrix(table, nodes, nodes), table.matrix()
     if sorted(headings) != sorted(names):
         return values

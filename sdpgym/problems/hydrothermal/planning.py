@@ -31,12 +31,19 @@ class Hydrothermal(PolicyGraph):
         or the network does not allow is moved to the nearest amounts that they do.
     Reward: Minus the parts `thermal`, `deficit`, `exchange` and `spill`.
     End: Terminated after `stages` months, counted from January. The score is discounted.
-    Parameters: The built-in system has each thermal fleet merged into at most 10 price blocks.
-        Each month draws from `outcomes` inflows, sampled once with `instance_seed` from a lognormal
-        fit to the record. `data` names a folder with a whole system, whose recorded years are
-        the outcomes. `preset="msppy"` is the MSPPy paper's table 12: no discount, no spill or
-        exchange cost, its first inflow, and each later inflow drawn from the month before.
-    Source: Shapiro, Tekaya, da Costa and Soares (2013), as given with MSPPy by Lingquan Ding.
+    Source: Shapiro, Tekaya, da Costa and Soares (2013), as given with MSPPy by Lingquan Ding. The
+        built-in system has each thermal fleet merged into at most 10 price blocks.
+
+    Args:
+        stages: The number of months.
+        discount: The discount for each month.
+        spill_cost: The cost of each unit of energy spilt.
+        outcomes: The number of equally likely inflows in each month. They are sampled once, from a
+            lognormal fit to the record.
+        instance_seed: Chooses that sample.
+        data: A folder with a whole system, whose recorded years are then the outcomes.
+        preset: "msppy" is the MSPPy paper's table 12: no discount, no spill or exchange cost, its
+            first inflow, and each later inflow drawn from the month before.
     """
 
     @checked
@@ -78,7 +85,18 @@ class Hydrothermal(PolicyGraph):
 def operate(
     stage: Stage, system: System, month: int, inflow: Expression, spill_cost: float
 ) -> tuple[Expression, list[Expression]]:
-    """One month's stage program. Returns the energy stored, and each region's thermal output."""
+    """Write one month's stage program.
+
+    Args:
+        stage: The stage to write on.
+        system: The reservoirs, plants, lines and demands.
+        month: The row of the system's demand, from 0 for January.
+        inflow: Each region's inflow.
+        spill_cost: The cost of each unit of energy spilt.
+
+    Returns:
+        The energy stored at the end of the month, and each region's thermal output.
+    """
     demand, regions = system.demand[month], len(system.storage)
     stored = stage.state("stored", initial=system.initial_storage, high=system.storage)
     hydro = stage.variable("hydro", high=system.hydro_capacity)

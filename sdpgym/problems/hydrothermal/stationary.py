@@ -36,10 +36,16 @@ class HydrothermalStationary(PolicyGraph):
     Action: As in Hydrothermal.
     Reward: As in Hydrothermal.
     End: Truncated once the discount leaves 1e-6.
-    Parameters: The `outcomes` inflows are sampled once with `instance_seed`. With `data`, the fit
-        is to that folder's record.
     Source: Ju and Lan, "Dual dynamic programming for stochastic programs over an infinite
         horizon", section 5.4, on the system of Hydrothermal.
+
+    Args:
+        discount: The discount for each month.
+        spill_cost: The cost of each unit of energy spilt.
+        periodic: Whether the twelve months differ.
+        outcomes: The number of equally likely inflows in each month, which are sampled once.
+        instance_seed: Chooses that sample.
+        data: A folder with a whole system, to whose record the inflows are then fitted.
     """
 
     @checked

@@ -30,7 +30,7 @@ class System:
     """For each region, shape (plants, 3): the least and most output, and the price."""
     exchange: Array
     exchange_cost: Array
-    """With `exchange`, from row to column, over regions and then hubs."""
+    """Like `exchange`, from the row's node to the column's. Regions come first, then hubs."""
     inflows: Array
     """Shape (months, outcomes, regions). A month's outcomes are equally likely."""
     record: Array
@@ -63,7 +63,17 @@ def brazil_yearly_fit() -> tuple[Array, Array]:
 
 
 def sample_lognormal(means: Array, covariances: Array, outcomes: int, seed: int) -> Array:
-    """Shape (months, outcomes, regions): a sample whose logarithms have exactly these means."""
+    """A sample of inflows whose logarithms have exactly the given means.
+
+    Args:
+        means: The means of the logarithms, with shape (months, regions).
+        covariances: Their covariances, with shape (months, regions, regions).
+        outcomes: The size of each month's sample.
+        seed: Chooses the sample.
+
+    Returns:
+        The inflows, with shape (months, outcomes, regions).
+    """
     # RandomState, because NumPy promises that its streams never change.
     normal = np.random.RandomState(seed).standard_normal((len(means), outcomes, means.shape[1]))
     normal -= normal.mean(axis=1, keepdims=True)
