@@ -98,3 +98,33 @@ class SteepStage:
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
         )
         return best.fun * self.money
+
+
+def stored_stage(path):
+    """The program, its cost unit, one case and the cuts of a file in tests/lp/hard_stages.
+
+    Each is the last stage but one of system 2 of benchmarks/sddp_soak.py, met in training. With
+    its cuts as unscaled rows and tolerances of 1e-9, HiGHS ends in an error on it.
+    """
+    with np.load(path) as file:
+        stored = dict(file)
+
+    def terms(name, size):
+        return Terms(size, *stored[name][:3].astype(int), stored[name][3])
+
+    columns, planes = int(stored["columns"]), stored["planes"]
+    (typical_state, state), (typical_outcome, outcome) = stored["states"], stored["parameters"]
+    program = Program(
+        terms("objective", 1),
+        terms("constraints", len(stored["equality"])),
+        stored["equality"],
+        terms("low", columns),
+        terms("high", columns),
+        np.zeros(columns, bool),
+        Terms.diagonal(np.arange(columns)),
+        typical_state,
+        typical_outcome,
+        stored["linked"],
+    )
+    cuts = Cuts(planes, np.array([planes.shape[2]]), float(stored["floor"]))
+    return program, float(stored["cost_unit"]), Cases.zipped(state[None], outcome[None]), cuts

@@ -41,15 +41,6 @@ def falsify(monkeypatch, method, change, calls=None):
     monkeypatch.setattr(highspy.Highs, method, false)
 
 
-@pytest.mark.parametrize(("volume", "money"), [(1, 1), (1e6, 1e-3), (1e-3, 1e9)])
-def test_steep_stages_in_any_units(volume, money):
-    stage = SteepStage(0, volume, money, cuts=220)
-    cases = stage.cases(4)
-    found = Solver(stage.program(), "highs").solve(cases, stage.cuts())
-    assert not found.status.any()
-    assert found.values == pytest.approx([stage.optimum(*cases.one(k)) for k in range(4)], 1e-8)
-
-
 @pytest.mark.parametrize(("program", "optimum"), [(TEXTBOOK, -21), (whole(TEXTBOOK), -20)])
 @pytest.mark.parametrize(
     "claim", ["kInfeasible", "kUnbounded", "kUnboundedOrInfeasible", "kSolveError"]

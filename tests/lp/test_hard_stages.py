@@ -1,0 +1,57 @@
+"""Stages of hydro systems whose cuts are far steeper than their typical cost."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from lp_support import SteepStage, stored_stage
+from sdpgym.lp.program import Status
+from sdpgym.lp.solver import Solver
+
+
+def by_scipy(program, state, outcome, cuts):
+    """The optimum in the model's own units, with every cut written out. All rows are equations."""
+
+    def coefficients(terms):
+        each = [terms.at(outcome, state, unit) for unit in np.eye(program.columns)]
+        return np.transpose(each - terms.at(outcome, state))
+
+    matrix, planes = coefficients(program.constraints), cuts.planes[0].T
+    rows = np.zeros((len(planes), program.columns + 1))
+    rows[:, program.linked], rows[:, -1] = planes[:, :-1], -1
+    best = linprog(
+        np.append(coefficients(program.objective), 1),
+        rows,
+        -planes[:, -1],
+        np.c_[matrix, np.zeros(len(matrix))],
+        -program.constraints.at(outcome, state),
+        [*zip(program.low.at(outcome), program.high.at(outcome), strict=True), (cuts.floor, None)],
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    return best.fun + program.objective.at(outcome, state)[0]
+
+
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_stages_that_were_met_in_training(number, backend):
+    path = Path(__file__).parent / "hard_stages" / f"{number}.npz"
+    program, cost_unit, case, cuts = stored_stage(path)
+    found = Solver(program, backend, cost_unit).solve(case, cuts)
+    state, outcome = case.one(0)
+    assert found.status[0] == Status.SOLVED
+    assert found.values[0] == pytest.approx(by_scipy(program, state, outcome, cuts), rel=1e-7)
+    for other in state / 2, state * 0.99:
+        cut = found.values[0] + found.slopes[0] @ (other - state)
+        assert cut <= by_scipy(program, other, outcome, cuts) * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
+@pytest.mark.parametrize(("volume", "money"), [(1, 1), (1e6, 1e-3), (1e-3, 1e9)])
+def test_steep_stages_in_any_units(volume, money, backend):
+    stage = SteepStage(0, volume, money, cuts=220)
+    cases = stage.cases(4)
+    found = Solver(stage.program(), backend).solve(cases, stage.cuts())
+    assert not found.status.any()
+    assert found.values == pytest.approx([stage.optimum(*cases.one(k)) for k in range(4)], 1e-8)
