@@ -23,19 +23,21 @@ class Program:
     objective: Terms
     constraints: Terms
     equality: Array
+    """For each constraint, whether it is an equation."""
     low: Terms
     high: Terms
     integer: Array
     outputs: Terms
-    """What a solve reports."""
+    """The expressions whose values at the optimum a solve reports."""
     state: Array
     parameters: Array
     """With `state`, a typical case. It sets the scaling, and a start for independent solves."""
     linked: Array | None = None
+    """The columns on which the cost-to-go depends, usually the outgoing state."""
 
     @classmethod
     def empty(cls) -> "Program":
-        """A program to build on."""
+        """A program with no columns, constraints, states or parameters."""
         none, flags, numbers = Terms.constant([]), np.zeros(0, bool), np.zeros(0)
         return cls(none.total(), none, flags, none, none, flags, none, numbers, numbers)
 
@@ -53,7 +55,7 @@ class Program:
     def with_columns(
         self, low: ArrayLike, high: ArrayLike, integer: ArrayLike = False
     ) -> tuple["Program", Terms]:
-        """The program with more columns, and those columns."""
+        """The program with a further column for each pair of bounds, and those columns as terms."""
         lows, highs, integers = np.broadcast_arrays(*map(np.ravel, (low, high, integer)))
         wider = replace(
             self,
@@ -64,12 +66,12 @@ class Program:
         return wider, Terms.diagonal(self.columns + np.arange(len(lows)))
 
     def with_parameters(self, typical: Array) -> tuple["Program", Array]:
-        """The program with more parameters, and their numbers."""
+        """The program with a further parameter for each typical value, and their numbers."""
         wider = replace(self, parameters=np.concatenate([self.parameters, typical]))
         return wider, len(self.parameters) + np.arange(len(typical))
 
     def with_constraints(self, rows: Terms, equality: Array | bool) -> "Program":
-        """The program with more constraints."""
+        """The program with each row required to be at most 0, or where `equality` holds, 0."""
         flags = np.concatenate([self.equality, np.full(rows.size, equality)])
         return replace(self, constraints=Terms.stack([self.constraints, rows]), equality=flags)
 
@@ -109,7 +111,9 @@ class Cuts(NamedTuple):
     planes: Array
     """Shape (groups, linked + 1, room): each cut's slopes, then its intercept."""
     counts: Array
+    """How many cuts each group holds. The rest of its room is unused."""
     floor: float
+    """The lower bound on the cost-to-go."""
 
     @classmethod
     def none(cls, linked: int) -> "Cuts":
@@ -117,7 +121,7 @@ class Cuts(NamedTuple):
         return cls(np.zeros((0, linked + 1, 0)), np.zeros(0, np.int64), 0.0)
 
     def highest(self, point: Array) -> Array:
-        """The plane that touches the cost-to-go at a point, were there no floor."""
+        """The sum of each group's highest cut at a point, as slopes and then an intercept."""
         plane = np.zeros(len(point) + 1)
         for planes, count in zip(self.planes, self.counts, strict=True):
             plane += planes[:, (point @ planes[:-1, :count] + planes[-1, :count]).argmax()]
@@ -142,19 +146,20 @@ def is_past(deadline: float | None) -> bool:
 
 
 class Solutions(NamedTuple):
-    """A row for each solve."""
+    """The results of a batch, with a row for each case. Only rows that are `SOLVED` are filled."""
 
     status: Array
     values: Array
-    """Never above the optimum, beyond rounding."""
+    """A proven lower bound on each optimum, which equals it up to the solver's gap."""
     slopes: Array
-    """With the value, a plane in the incoming state that stays below the optimum. LPs only."""
+    """A subgradient in the incoming state: with the value, a valid cut. Linear programs only."""
     outputs: Array
-    """Of columns exactly within their bounds, since a state 1e-9 outside can break a child."""
+    """The program's outputs. Columns are first clipped to their bounds, since a state that is 1e-9
+    outside them can make the next stage infeasible."""
 
     @classmethod
     def blank(cls, count: int, states: int, outputs: int) -> "Solutions":
-        """Room for `count` solves."""
+        """Zeros for `count` cases, with that many states and outputs each."""
         rows = np.zeros(count), np.zeros((count, states)), np.zeros((count, outputs))
         return cls(np.zeros(count, np.int8), *rows)
 

@@ -41,7 +41,13 @@ class Scaled(NamedTuple):
 
 
 def scale(program: Program, cost_unit: float | None = None) -> Scaled:
-    """Rescale a program. Those that share a cost-to-go should share a `cost_unit`."""
+    """The program in units that make its figures near 1.
+
+    Args:
+        program: The program in the model's own units.
+        cost_unit: The cost that becomes 1, by default `typical_cost`. Programs that share a
+            cost-to-go should share it.
+    """
     row_units, column_units = _units(program)
     cost_unit = cost_unit or typical_cost(program, column_units) or 1.0
 

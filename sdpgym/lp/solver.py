@@ -24,7 +24,15 @@ _MOST_KERNEL_ENTRIES = 20_000_000  # its matrix is dense
 
 
 class Solver:
-    """Solves many cases of one program. It keeps nothing between calls, so threads can share it."""
+    """Solves many cases of one program. It keeps nothing between calls, so threads can share it.
+
+    Args:
+        program: The program, in the model's own units.
+        backend: "auto" takes the kernel for a small linear program, and HiGHS for any other.
+            Integer programs always go to HiGHS.
+        cost_unit: The size of a typical cost, for scaling. By default it is the program's own.
+        exact: Whether the search of a program with many integers closes its gap fully.
+    """
 
     def __init__(
         self,

@@ -16,13 +16,17 @@ FIXED = -1
 
 
 def incoming(state: Any) -> Any:
-    """The symbol of an incoming state, and the other way round."""
+    """The symbol of an incoming state's number. The same map takes a symbol back to the number."""
     return -2 - state
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """`size` sums. Each term adds coefficient * parameter * symbol to its row."""
+    """A vector of `size` expressions, as four arrays with an entry for each term.
+
+    Each term adds coefficient * parameter * symbol to its row. A *symbol* is a column, an incoming
+    state or the constant 1, and a *parameter* is a number that changes from case to case.
+    """
 
     size: int
     rows: Array
@@ -40,7 +44,7 @@ class Terms:
 
     @classmethod
     def constant(cls, values: ArrayLike) -> "Terms":
-        """Plain numbers."""
+        """A row for each of these constants."""
         return cls.diagonal(coefficients=values)
 
     @classmethod
@@ -73,7 +77,7 @@ class Terms:
         return replace(self, coefficients=self.coefficients * each)
 
     def moved(self, rows: Array, size: int) -> "Terms":
-        """The same terms, each in a new row."""
+        """The same terms in a vector of `size` expressions, with term k in row `rows[k]`."""
         return Terms(size, rows, self.symbols, self.parameters, self.coefficients)
 
     def total(self) -> "Terms":
@@ -81,7 +85,7 @@ class Terms:
         return self.moved(np.zeros_like(self.rows), 1)
 
     def where(self, kept: Array) -> "Terms":
-        """Some of the terms."""
+        """The terms that a mask or an array of indices selects, in their own rows."""
         return Terms(self.size, *(array[kept] for array in self.arrays))
 
     def take(self, rows: Array) -> "Terms":

@@ -61,7 +61,7 @@ class RollingHorizon(Agent):
 
     @classmethod
     def recommended(cls, problem: Problem) -> bool:
-        """A large program for every step of every episode is too slow to run unasked."""
+        # A large program for every step of every episode is too slow to run unasked.
         return False
 
     def _act(self, observations: Array) -> Array:

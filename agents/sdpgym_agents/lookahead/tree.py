@@ -62,9 +62,13 @@ def unroll(graph: PolicyGraph, tree: Tree, acting: bool = False) -> Program:
         states = terms.symbols < ONE
         symbols[:, states] = handed[tree.parents[branches]][:, incoming(terms.symbols[states])]
         shifts = (terms.parameters != FIXED) * branches[:, None] * len(graph.randoms.names)
-        arrays = terms.rows + first_rows[branches, None], symbols, terms.parameters + shifts
-        coefficients = np.tile(terms.coefficients, len(branches))
-        return Terms(int(first_rows[-1]), *(array.ravel() for array in arrays), coefficients)
+        return Terms(
+            int(first_rows[-1]),
+            (terms.rows + first_rows[branches, None]).ravel(),
+            symbols.ravel(),
+            (terms.parameters + shifts).ravel(),
+            np.tile(terms.coefficients, len(branches)),
+        )
 
     def stacked(field: str) -> Terms:
         rows = starts(lambda program: getattr(program, field).size)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdpgym.lp.highs.certificate import Certified
 from sdpgym.lp.highs.instance import Instance, InstanceBuilder
-from sdpgym.lp.highs.session import Answer, Method, Session
+from sdpgym.lp.highs.session import Answer, HighsSession, Method
 from sdpgym.lp.highs.verdicts import find_conflict, has_descent_ray, least_violation
 from sdpgym.lp.program import Cases, Conflict, Cuts, Solutions, Status, is_past
 from sdpgym.lp.scaling import Scaled
@@ -89,13 +89,15 @@ class Highs:
 
     def _open(
         self, instance: Instance, cuts: Cuts, method: Method, deadline: float | None
-    ) -> Session:
+    ) -> HighsSession:
         """Load an instance as a method wants it."""
         cost_scale = 1.0
         if method.largest_cost < np.inf:
             largest = max(abs(instance.cost).max(), self._steepest_slope(cuts))
             cost_scale = 2 ** np.ceil(np.log2(max(largest / method.largest_cost, 1)))
-        session = Session(instance, method, deadline, mip_gap=self._mip_gap, cost_scale=cost_scale)
+        session = HighsSession(
+            instance, method, deadline, mip_gap=self._mip_gap, cost_scale=cost_scale
+        )
         if method.newest_cuts and len(cuts.counts) == 1:
             newest = cuts.planes[0, :, : cuts.counts[0]].T[-method.newest_cuts :]
             session.add_rows(*self._builder.cut_rows(newest))
@@ -107,7 +109,7 @@ class Highs:
         slopes = (abs(planes[:-1, :n].T * units[program.linked]) for planes, n in groups)
         return float(sum(group.max(initial=0) for group in slopes) / cost_unit)
 
-    def _run(self, session: Session, cuts: Cuts) -> tuple[Status, Answer | None]:
+    def _run(self, session: HighsSession, cuts: Cuts) -> tuple[Status, Answer | None]:
         """Solve, adding the most violated cut until there is none. Returns what HiGHS claims."""
         program, units, cost_unit = self._scaled
         added: set[bytes] = set()
@@ -125,7 +127,7 @@ class Highs:
         return claim, None
 
     def _run_stack(
-        self, session: Session, cuts: Cuts, states: Array, parameters: Array
+        self, session: HighsSession, cuts: Cuts, states: Array, parameters: Array
     ) -> tuple[list[Status], Certified]:
         """Solve cases in turn, each from the last one's basis, and check them all at once."""
         stack = self._builder.stack(session.instance, states, parameters)

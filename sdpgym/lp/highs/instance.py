@@ -14,7 +14,7 @@ INFINITE = 1e20
 """HiGHS takes a bound of this size for none."""
 
 
-class Matrix:
+class RowMatrix:
     """A sparse matrix by rows, with its transpose, which scipy takes long to set up."""
 
     def __init__(self, by_row: sparse.csr_array) -> None:
@@ -25,7 +25,7 @@ class Matrix:
         """The transpose, which shares the entries."""
         return self.by_row.T
 
-    def with_rows(self, columns: Array, entries: Array) -> "Matrix":
+    def with_rows(self, columns: Array, entries: Array) -> "RowMatrix":
         """The matrix with a further row for each row of `entries`, all in the same `columns`."""
         old, (count, width) = self.by_row, entries.shape
         arrays = (
@@ -35,7 +35,7 @@ class Matrix:
                 np.int32
             ),
         )
-        return Matrix(sparse.csr_array(arrays, (old.shape[0] + count, old.shape[1])))
+        return RowMatrix(sparse.csr_array(arrays, (old.shape[0] + count, old.shape[1])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Instance:
     low: Array
     high: Array
     integer: Array
-    matrix: Matrix
+    matrix: RowMatrix
     row_low: Array
     row_high: Array
 
@@ -73,7 +73,7 @@ class Instance:
             low=np.append(self.low, low * ones),
             high=np.append(self.high, np.inf * ones),
             integer=np.append(self.integer, ones == 0),
-            matrix=Matrix(sparse.hstack([self.matrix.by_row, entries], format="csr")),
+            matrix=RowMatrix(sparse.hstack([self.matrix.by_row, entries], format="csr")),
         )
 
     def without_costs(self) -> "Instance":
@@ -138,7 +138,7 @@ class InstanceBuilder:
             np.append(program.low.at(parameters), floor / self._scaled.cost_unit),
             np.append(program.high.at(parameters), np.inf),
             np.append(program.integer, False),
-            Matrix(matrix),
+            RowMatrix(matrix),
             np.where(program.equality, right, -np.inf),
             right,
         )

@@ -54,7 +54,7 @@ class Answer(NamedTuple):
     """Of an integer program."""
 
 
-class Session:
+class HighsSession:
     """An instance in this thread's HiGHS object. Making a session ends the thread's last one.
 
     Args:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdpgym.lp.highs.certificate import Certified
 from sdpgym.lp.highs.instance import Instance
-from sdpgym.lp.highs.session import Method, Session
+from sdpgym.lp.highs.session import HighsSession, Method
 from sdpgym.lp.program import Conflict, Status
 from sdpgym.lp.terms import Array
 
@@ -28,7 +28,7 @@ def least_violation(instance: Instance, deadline: float | None) -> float | None:
     if (instance.low > instance.high).any():
         return np.inf
     if instance.integer.any():
-        verdict = Session(instance.without_costs(), _LENIENT, deadline).run()
+        verdict = HighsSession(instance.without_costs(), _LENIENT, deadline).run()
         return {Status.SOLVED: 0.0, Status.INFEASIBLE: np.inf}.get(verdict)
     if (found := _solve(instance.elastic(), deadline)) is None:
         return None
@@ -48,7 +48,7 @@ def has_descent_ray(instance: Instance, deadline: float | None) -> bool:
 def _solve(instance: Instance, deadline: float | None) -> Certified | None:
     """The solution of a linear program that is known to have one."""
     for method in Method(), _LENIENT:
-        session = Session(instance, method, deadline)
+        session = HighsSession(instance, method, deadline)
         if session.run() == Status.SOLVED:
             found = session.certify([session.answer()])
             if np.isfinite(found.gaps[0]):
@@ -86,7 +86,7 @@ def find_conflict(instance: Instance) -> Conflict | None:
             low=np.where(low, instance.low, -np.inf),
             high=np.where(high, instance.high, np.inf),
         )
-        return Session(relaxed, Method(), until).run() == Status.INFEASIBLE
+        return HighsSession(relaxed, Method(), until).run() == Status.INFEASIBLE
 
     if not is_infeasible(kept, deadline):
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.highs.instance import InstanceBuilder
-from sdpgym.lp.highs.session import Method, Session
+from sdpgym.lp.highs.session import HighsSession, Method
 from sdpgym.lp.program import Cuts, Program
 from sdpgym.lp.scaling import Scaled
 from sdpgym.lp.terms import Array
@@ -35,7 +35,7 @@ def write_case(
     builder = InstanceBuilder(Scaled(program, np.ones(program.columns), 1.0), steepest=np.inf)
     instance = builder.with_all_cuts(builder.build(*case, cuts.floor), cuts)
     offset = builder.offsets(case[0][None], case[1][None])[0]
-    highs = Session(instance, Method(), offset=offset).highs
+    highs = HighsSession(instance, Method(), offset=offset).highs
     groups = len(instance.cost) - program.columns - 1
     names = _completed(columns, program.columns, "column")
     names += ["cost_to_go", *_completed([], groups, "cost_to_go")]
