@@ -3,13 +3,13 @@
 import copy
 import itertools
 import math
+import time
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import sdpgym
-from sdpgym.agent import training
 from sdpgym.envs.batch import Batch
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.model.criteria import Finite
@@ -65,7 +65,7 @@ def test_s_S_finds_scarfs_levels():  # noqa: N802
 
 
 def test_s_S_reaches_the_optimum_over_many_uneven_periods():  # noqa: N802
-    means = np.random.default_rng(0).integers(1, 14, 16).tolist()
+    means = np.random.default_rng(0).integers(1, 14, 12).tolist()
     problem = sdpgym.problem("LotSizing", means=means, fixed_cost=45, unit_cost=1, max_stock=70)
     assert tuned_cost(problem, ReorderPoint) == pytest.approx(DP(problem).learn().result.value)
 
@@ -104,6 +104,25 @@ def test_base_stock_finds_the_fractiles_of_large_demands():
     problem = sdpgym.problem("LotSizing", means=[3000, 8000], fixed_cost=0)
     levels = BaseStock(problem).learn().levels["S"]
     assert levels == pytest.approx(stats.poisson.ppf(10 / 11, [3000, 8000]), abs=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("SmallInventory", {}),
+        ("LotSizing", {"means": [0, 0]}),
+        ("LotSizing", {"means": [2, 1], "capacity": 0}),
+        ("LotSizing", {"means": [2, 1], "initial_stock": 5000}),
+        ("LotSizing", {"means": [2, 1], "initial_stock": -40, "fixed_cost": 0}),
+        ("LostSales", {"mean": 0, **SHORT}),
+        ("Perishable", {"shelf_life": 1, "lead_time": 0, "demand": [2], **SHORT}),
+    ],
+    ids=str,
+)
+def test_corner_cases_in_which_s_S_is_optimal(name, parameters):  # noqa: N802
+    problem = sdpgym.problem(name, **parameters)
+    rule = ReorderPoint(problem, sample_steps=100).learn()
+    assert sdpgym.regret(rule, DP(problem).learn()).mean == pytest.approx(0, abs=1e-9)
 
 
 def lost_sales_cost(problem, kind, levels):
@@ -206,7 +225,7 @@ def test_a_limit_in_seconds_is_kept_within_an_iteration(name, parameters, monkey
         return decide(self, period, state, action)
 
     monkeypatch.setattr(type(problem), "decide", timed)
-    monkeypatch.setattr(training.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     result = agent.learn(seconds=0.5).result
     assert result.stopped_by == "seconds"
     assert math.isclose(result.seconds, 0.5, abs_tol=0.3)

@@ -50,7 +50,8 @@ class PeriodTuner:
                 _, stocks = yield from self._evaluate(plan)
             plan_cost = np.inf
             for _ in range(_MOST_BACKWARD_PASSES):
-                plan, earlier = (yield from self._backward_pass(plan, stocks)), plan_cost
+                earlier = plan_cost
+                plan = yield from self._backward_pass(plan, stocks, leading=plan is levels)
                 plan_cost, stocks = yield from self._evaluate(plan)
                 if plan_cost <= cost:
                     levels, cost = plan, plan_cost
@@ -93,8 +94,14 @@ class PeriodTuner:
             yield SearchReport()
         return total, stocks
 
-    def _backward_pass(self, levels: Array, stocks: list[Array]) -> Work[Array]:
-        """Better levels, given the probability of each stock in each period under the old ones."""
+    def _backward_pass(self, levels: Array, stocks: list[Array], leading: bool) -> Work[Array]:
+        """Better levels, found from the last period to the first.
+
+        Args:
+            levels: The levels to start from.
+            stocks: For each period, the probability of each stock under them.
+            leading: Whether they are the best so far, so that each period's gain can be reported.
+        """
         grid, levels = self._chain.grid, levels.copy()
         later = np.zeros(len(grid))
         for period in reversed(self._periods):
@@ -106,6 +113,8 @@ class PeriodTuner:
             every = weights + _UNMET_WEIGHT * _UNMET_STOCKS / len(grid)
             levels[period] = yield from self._descend(period, found, every, ordered, far=False)
             later = self._values(period, grid, levels[period][None], ordered)[0]
+            if leading:
+                yield SearchReport(levels=levels.copy())
         return levels
 
     def _descend(

@@ -1,16 +1,18 @@
 """A finite-horizon problem with one stock, as a Markov chain on a grid of stock levels."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sdpgym.model.columns import Array, Column
-from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.dynamic import DynamicProgram, Effect
 from sdpgym.model.noise import Distribution
 
 _STOCK_POINTS, _BACKLOG_POINTS = 1024, 256
 _MOST_OUTCOMES = 128
+_MOST_STEPS_KEPT = 400  # each takes up to a megabyte or two
 
 
 class DemandStep(NamedTuple):
@@ -27,7 +29,7 @@ class DemandStep(NamedTuple):
         return np.asarray(self.costs + self.matrix @ later)
 
     def gather(self, stocks: Array, masses: Array) -> Array:
-        """For each row of stocks and their probabilities, the probability of each of `stocks`."""
+        """Turn each row of stocks and their probabilities into probabilities of `self.stocks`."""
         return np.asarray(_interpolation(self.stocks, stocks, masses).toarray())
 
 
@@ -50,7 +52,7 @@ class StockChain:
         self.grid: Array = np.unique(np.clip(points, low, high))
         self.start: Array = (self.grid == initial).astype(float)
         """The probability of each point of the grid in the first period."""
-        self._steps: dict[int, DemandStep] = {}
+        self._cached_step = functools.lru_cache(_MOST_STEPS_KEPT)(self._step)
 
     @staticmethod
     def fits(problem: DynamicProgram) -> bool:
@@ -70,18 +72,18 @@ class StockChain:
 
     def demand(self, period: int) -> DemandStep:
         """The period's demand step, which is worked out when it is first asked for."""
-        if period not in self._steps:
-            (chance,) = self.problem.schedule[period]
-            assert isinstance(chance.noise, Distribution)
-            outcomes, probabilities = _grouped(chance.noise)
-            # Costs bend where the stock equals a demand, so those stocks are always included.
-            stocks = np.union1d(self.grid, outcomes.clip(self.grid[0], self.grid[-1]))
-            (after,), parts = chance.effect([stocks[:, None]], outcomes[None])
-            masses = np.broadcast_to(probabilities, (len(stocks), len(outcomes)))
-            costs = (masses * self.problem.sign * sum(parts.values())).sum(axis=1)
-            matrix = _interpolation(self.grid, np.broadcast_to(after, masses.shape), masses)
-            self._steps[period] = DemandStep(stocks, costs, matrix)
-        return self._steps[period]
+        (chance,) = self.problem.schedule[period]
+        return self._cached_step(chance.noise, chance.effect)
+
+    def _step(self, demand: Distribution, effect: Effect) -> DemandStep:
+        outcomes, probabilities = _grouped(demand)
+        # Costs bend where the stock equals a demand, so those stocks are always included.
+        stocks = np.union1d(self.grid, outcomes.clip(self.grid[0], self.grid[-1]))
+        (after,), parts = effect([stocks[:, None]], outcomes[None])
+        masses = np.broadcast_to(probabilities, (len(stocks), len(outcomes)))
+        costs = (masses * self.problem.sign * sum(parts.values())).sum(axis=1)
+        matrix = _interpolation(self.grid, np.broadcast_to(after, masses.shape), masses)
+        return DemandStep(stocks, costs, matrix)
 
 
 def _thinning(end: int, points: int) -> Array:
