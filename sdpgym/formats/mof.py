@@ -177,9 +177,7 @@ class MofTranslation:
 
     def _rows(self, function: _Typed, at: str) -> list[Sum]:
         if function.type not in _SHAPES:
-            raise SdpgymError(
-                f"{at}: a {function.type!r:.40} is not linear, so it cannot be solved."
-            )
+            raise SdpgymError(f"{at}: a {function.type!r:.40} is not linear, or not of the format.")
         given = {f: _field(function, f, shape, at) for f, shape in _SHAPES[function.type].items()}
         if names := [given["name"]] if "name" in given else given.get("variables"):
             return [[self._term([name], 1.0, at)] for name in names]

@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import sdpgym
 from sdpgym import Graph, PolicyGraph
@@ -44,6 +44,7 @@ LINEAR = [
     lambda x, w: np.append(np.convolve(x[0], [1, -2]), np.insert(w, 1, 7)),
     lambda x, w: np.split(x, 2, axis=1)[1].flatten() * np.size(x) * np.ndim(w),
     lambda x, w: np.array([x[0, 0], 2 * x[1, 1]]) + x[2, :2],
+    lambda x, w: x @ sparse.csr_array(MATRIX),
     added_in_place,
 ]
 
@@ -239,6 +240,9 @@ def changed_in_place(s, x, v):
         (lambda s, x, v: np.add(x, 1, out=np.zeros(2)), "written into an array"),
         (lambda s, x, v: np.add(x, 1, where=[True, False]), "np.add with where"),
         (lambda s, x, v: np.put(x, 0, 1), "changed in place"),
+        (lambda s, x, v: s.cost(x[x >= 1]), "not true or false"),
+        (lambda s, x, v: s.cost(x.std()), "has no std"),
+        (lambda s, x, v: s.cost(sparse.csr_array(np.eye(2)) @ x), "toarray"),
         (stored_in_an_array, "Keep expressions in lists"),
         (changed_in_place, "changed in place"),
     ],

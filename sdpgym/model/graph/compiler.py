@@ -14,6 +14,7 @@ from sdpgym.lp.program import Program
 from sdpgym.lp.terms import Array, Terms
 from sdpgym.model.graph.curves import Curve
 from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Layout, Shared
+from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.nodes import Node, Template, Transitions
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
@@ -66,7 +67,7 @@ class Compiler:
         stage = Stage(self.shared)
         try:
             build(stage, label)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, AttributeError) as error:
             if (mistake := _explained(error)) is None:
                 raise
             located = type(mistake)(f"At node {label!r}: {mistake}")
@@ -258,6 +259,11 @@ def _explained(error: Exception) -> SdpgymError | None:
     for candidate in error, error.__cause__:
         if isinstance(candidate, SdpgymError):
             return candidate
+    if isinstance(error, AttributeError) and isinstance(error.obj, Expression):
+        return SdpgymError(
+            f"An expression is not an array of numbers, and has no {error.name}. Only NumPy's "
+            "linear functions take it. Before sparse @ x, make the matrix dense with toarray()."
+        )
     if isinstance(error, TypeError) and re.search(r"\bExpression\b", str(error)):
         return SdpgymError(
             f"An expression has no value yet, and this use of one is not linear ({error}). Write "

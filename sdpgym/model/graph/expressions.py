@@ -73,7 +73,7 @@ class Expression:
         if isinstance(value, State):
             raise SdpgymError(f"Use {value.name}.incoming or {value.name}.outgoing, not the state.")
         if isinstance(value, Constraint):
-            value.refuse_as_value()
+            bool(value)  # which explains the mistake
         if isinstance(value, np.ndarray) and value.dtype == object and value.size:
             return cls.of(value.tolist())
         if isinstance(value, list | tuple) and value:
@@ -82,7 +82,7 @@ class Expression:
                 raise SdpgymError("The entries of a list differ in shape.")
             terms = Terms.stack([item.terms for item in items])
             return cls(terms, (len(items), *items[0].shape), None, _extrema_of(*items))
-        numbers = np.asarray(value)
+        numbers = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if numbers.dtype.kind not in "biuf" or np.isnan(numbers).any():
             shown = " ".join(repr(value).split())
             raise SdpgymError(f"{shown:.60} is not a number or an expression.")
@@ -249,6 +249,8 @@ class Expression:
         return numpy_rules.apply_function(Expression, function, arguments, keywords)
 
     def __getitem__(self, index: Any) -> "Expression":
+        if isinstance(index, Constraint | Expression):
+            bool(index)  # which explains the mistake
         return self._take(self._rows()[index])
 
     def __setitem__(self, index: Any, value: Any) -> NoReturn:
@@ -323,15 +325,14 @@ class Constraint:
         subtracted = np.arange(len(terms.rows)) >= len(first.rows)
         return cls(terms, equality, shape, subtracted, flipped, (), _extrema_of(smaller, larger))
 
-    def refuse_as_value(self, *_: Any) -> NoReturn:
-        """Explain that a comparison of variables is not a truth value."""
+    def __bool__(self, *_: Any) -> NoReturn:
         raise SdpgymError(
             "A constraint is not true or false, so it cannot go into if, np.where or arithmetic. "
             "Write a <= x <= b as two constraints. For the larger of two use np.maximum, and for "
             "a choice use an integer variable."
         )
 
-    __bool__ = __and__ = __or__ = __mul__ = __rmul__ = __add__ = __radd__ = refuse_as_value
+    __and__ = __or__ = __mul__ = __rmul__ = __add__ = __radd__ = __bool__
 
 
 @dataclass(frozen=True, eq=False)

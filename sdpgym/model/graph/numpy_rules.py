@@ -86,7 +86,17 @@ def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def as_method(function: Any) -> Any:
     """One of NumPy's functions as a method, like those that arrays have."""
-    return lambda self, *arguments, **keywords: function(self, *arguments, **keywords)
+
+    def method(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        """NumPy's function of the same name, applied to this expression.
+
+        Args:
+            *arguments: The function's further arguments, such as an axis.
+            **keywords: Its keyword arguments.
+        """
+        return function(self, *arguments, **keywords)
+
+    return method
 
 
 def apply_ufunc(
@@ -204,9 +214,8 @@ def _dot(kind: Any, a: Any, b: Any) -> Any:
 
 
 def _where(kind: Any, condition: Any, x: Any, y: Any) -> Any:
-    mask = kind.of(condition)  # which refuses a constraint
-    if isinstance(condition, kind):
-        bool(mask)  # which refuses an expression
+    if kind.of(condition) is condition:  # `of` refuses a constraint,
+        bool(condition)  # and this refuses an expression
     return kind.rearranged(lambda rows: np.where(condition, *rows), [x, y])
 
 
