@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status, is_past
+from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status
 from sdpgym.lp.scaling import scale
 from sdpgym.lp.terms import Array
 from sdpgym.lp.workspace import Workspace
@@ -53,13 +53,15 @@ class Solver:
             rows <= (_MOST_COLD_ROWS if cold else MOST_KERNEL_ROWS)
             and rows * program.columns <= _MOST_KERNEL_ENTRIES
         )
-        self._kernel = None
+        self.kernel = None
+        """The compiled back end, or None if all goes to HiGHS."""
+        self.effort = 2000.0 if program.integer.any() else 60 + 2.5 * rows
+        """About how many microseconds a warm solve takes. It depends on the sizes alone."""
         if not program.integer.any() and (backend == "kernel" or (backend == "auto" and small)):
             from sdpgym.lp.kernel import Kernel  # loads numba
 
-            self._kernel = Kernel(self._scaled)
-        self.effort = 1 if self._kernel else 64 if program.integer.any() else 4
-        """Roughly what a solve costs, beside one on the kernel."""
+            self.effort = 1 + 0.1 * rows + 0.0023 * rows**2
+            self.kernel = Kernel(self._scaled, self.effort)
         self.fallbacks = 0
         """How many cases the kernel has handed to HiGHS."""
 
@@ -90,7 +92,7 @@ class Solver:
         Cases not finished by `deadline`, a value of `time.perf_counter()`, are `TIMED_OUT`.
         With a `workspace`, the first solve starts from the last one of the call before.
         """
-        if independent and self._kernel and self._kernel.interpreted:
+        if independent and self.kernel and self.kernel.interpreted:
             distinct, places = _distinct(cases)
             if len(places) > distinct.pairs.shape[1]:
                 once = self.solve(
@@ -100,11 +102,13 @@ class Solver:
         cuts = cuts or self._no_cuts
         width = len(self.program.state), self.program.outputs.size if outputs else 0
         found = Solutions.blank(cases.pairs.shape[1], *width)
-        if self._kernel is None:
+        if self.kernel is None:
             self._highs.solve(cases, cuts, independent, found, deadline)
-        elif is_past(deadline):
-            found.status[:] = Status.TIMED_OUT
-        elif self._kernel.solve(cases, cuts, independent, found):
+            return found
+        memory = None
+        if workspace and not independent:
+            memory = workspace.kernel = workspace.kernel or self.kernel.new_memory()
+        if self.kernel.solve(cases, cuts, independent, found, deadline, memory):
             doubtful = np.flatnonzero(found.status == Status.DOUBTFUL)
             self.fallbacks += len(doubtful)
             again = Solutions.blank(len(doubtful), *width)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdpgym.lp.program import Cases, Solutions
 
-_LEAST_SHARE = 320
+_LEAST_SHARE = 800
 _MOST_SHARES = 16
 
 
@@ -49,10 +49,10 @@ class Workers:
         """The `time.perf_counter()` at which the time is up, or None if there is no limit."""
         return time.perf_counter() + left if (left := self._seconds_left()) < math.inf else None
 
-    def solve(self, solve: Callable[[Cases], Solutions], cases: Cases, effort: int) -> Solutions:
-        """Call `solve` on shares of the cases. `effort` is what one costs, beside a small LP."""
+    def solve(self, solve: Callable[[Cases], Solutions], cases: Cases, effort: float) -> Solutions:
+        """Call `solve` on shares of the cases. `effort` is the microseconds that one takes."""
         total = cases.pairs.shape[1]
-        wanted = min(total * effort // _LEAST_SHARE, total, _MOST_SHARES)
+        wanted = min(int(total * effort / _LEAST_SHARE), total, _MOST_SHARES)
         if wanted < 2:
             return solve(cases)
         count = 1 << wanted.bit_length() - 1

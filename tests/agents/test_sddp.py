@@ -158,8 +158,8 @@ def test_injected_failures_are_survived(monkeypatch):
     )
     failures = []
 
-    def flaky_kernel(self, cases, cuts, independent, found):
-        true_solve(self, cases, cuts, independent, found)
+    def flaky_kernel(self, cases, cuts, independent, found, *rest):
+        true_solve(self, cases, cuts, independent, found, *rest)
         bad = rng.random(len(found.status)) < 0.2
         found.status[bad], found.values[bad], found.slopes[bad] = 1, 1e9, 1e9
         return found.status.sum()

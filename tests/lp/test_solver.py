@@ -116,6 +116,20 @@ def test_random_programs_against_scipy(backend):
 
 
 @pytest.mark.parametrize("backend", ["kernel", "highs"])
+def test_a_workspace_gives_the_optima_of_random_programs_under_changing_cuts(backend):
+    for seed in range(20):
+        model = RandomProgram(seed)
+        solver = Solver(model.program(), backend)
+        workspace = solver.workspace()
+        for _ in range(3):
+            model.planes[:, :, model.rng.integers(12, size=5)] -= 1
+            cases = model.cases(2)
+            found = solver.solve(cases, model.cuts(), workspace=workspace)
+            optima = [model.optimum(*cases.one(k)) for k in range(2)]
+            assert found.values == pytest.approx(optima, abs=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
 def test_independent_solves_do_not_depend_on_their_neighbours(backend):
     for seed in range(10):
         model = RandomProgram(seed)

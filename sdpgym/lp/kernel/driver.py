@@ -4,241 +4,239 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from sdpgym.lp.compiling import allocator, routine, source_digest, step
-from sdpgym.lp.kernel.certificate import dual_bound, residual_is_small
-from sdpgym.lp.kernel.lanes import WIDTH
-from sdpgym.lp.kernel.layout import BIG, Basis, Packed, Scratch
-from sdpgym.lp.kernel.separation import add_violated_cut
-from sdpgym.lp.kernel.simplex import (
+from sdpgym.lp.compiling import inlined, routine, source_digest, step
+from sdpgym.lp.kernel.basis import (
     absorb_shift,
-    first_slot,
+    is_on_artificial_bound,
     leave_artificial_bounds,
-    leaving_position,
-    pivot,
+    rebuild,
     reprice,
-    start_cold,
+)
+from sdpgym.lp.kernel.buffers import Buffers, views
+from sdpgym.lp.kernel.cases import (
+    load_columns,
+    load_right,
+    report_outputs,
+    report_slopes,
+    set_column,
+)
+from sdpgym.lp.kernel.certificate import dual_bound, residual_is_small
+from sdpgym.lp.kernel.layout import (
+    AFRESH,
+    AGE,
+    ANCHORED,
+    COLD,
+    FAR,
+    IN_USE,
+    NEEDS_INVERSE,
+    NEEDS_PRICES,
+    NEW_POOL,
+    READINESS,
+    READY,
+    RETRIES,
+    ROWS,
+    SAME_POOL,
+    Basis,
+    Coefficients,
+    Curves,
+    Data,
+    Links,
+    Origin,
+    Scratch,
+)
+from sdpgym.lp.kernel.separation import fill_slot, find_violated_cut, match_slots
+from sdpgym.lp.kernel.simplex import (
+    BLOCKED,
+    DEGENERATE,
+    FEASIBILITY,
+    leaving_position,
+    perturb,
+    pivot,
 )
 from sdpgym.lp.kernel.vectors import clear, copy
 from sdpgym.lp.program import Cases, Cuts, Solutions, Status
 from sdpgym.lp.terms import Array
 
 _DOUBTFUL = int(Status.DOUBTFUL)
-_REFINEMENTS = 5
+_REFINEMENTS = 6
+_MOST_DEGENERATE = 30  # pivots in a row, before the costs are perturbed
+_ROUGH_FEASIBILITY = 1e-5
+_OLDEST_INVERSE = 20  # pivots for each row, after which drift is wiped out before it does harm
+_LADDER = NEEDS_INVERSE, NEEDS_INVERSE, COLD, NEEDS_INVERSE, NEEDS_INVERSE
+"""Where each further attempt at a case starts, after the one that starts from the last case."""
+_AFTER_COLD = _LADDER.index(COLD) + 1
 
 
-@allocator
-def _allocate(lp: Packed, states: int) -> tuple[Array, Array, Basis, Scratch]:
-    """The two buffers of a basis, its views, and scratch room."""
-    (m, wide), n = lp.matrix.shape, lp.ends.shape[1]
-    tall = -(-m // WIDTH) * WIDTH
-    a = m * wide
-    b = a + m * tall
-    c = b + 5 * tall
-    reals, whole = _aligned(c + 6 * wide), np.zeros(m + 2 * n, np.int64)
-    rows, columns = reals[b:c].reshape(5, tall), reals[c:].reshape(6, wide)
-    matrix, inverse = reals[:a].reshape(m, wide), reals[a:b].reshape(m, tall)
-    basis = Basis(
-        matrix,
-        inverse,
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        columns[0],
-        columns[1],
-        columns[2],
-        columns[3],
-        columns[4],
-        columns[5],
-        whole[:m],
-        whole[m : m + n],
-        whole[m + n :],
-    )
-    copy(lp.matrix.reshape(a), reals)
-    curve, links = lp.curve.copy(), np.zeros((2, len(lp.links)))
-    rows, columns = _aligned(4 * tall).reshape(4, tall), _aligned(4 * wide).reshape(4, wide)
-    inputs = np.zeros(1 + states + lp.members.shape[1])
-    work = Scratch(
-        curve[0],
-        curve[1],
-        curve[2],
-        columns[0],
-        columns[1],
-        columns[2],
-        columns[3],
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        np.zeros(len(lp.data)),
-        inputs,
-        np.zeros(1 + len(lp.typical) - states),
-        links[0],
-        links[1],
-    )
-    for j in range(n):
-        work.least[j], work.most[j] = work.points[lp.ends[0, j]], work.points[lp.ends[1, j]]
-    return reals, whole, basis, work
-
-
-@allocator
-def _aligned(size: int) -> Array:
-    """Zeros that start on a cache line, so that no load of lanes straddles two."""
-    room = np.zeros(size + WIDTH)
-    first = -np.int64(room.ctypes.data // 8) % WIDTH
-    return room[first : first + size]
-
-
-@step
-def _load(lp: Packed, basis: Basis, work: Scratch, state: Array, parameters: Array) -> bool:
-    """Work out a case's data, and put the change of b in `shift`. False if bounds cross."""
-    work.inputs[0] = work.parameters[0] = 1.0
-    copy(state, work.inputs[1:])
-    copy(parameters, work.parameters[1:])
-    copy(lp.data, work.data)
-    _add_terms(lp.terms, lp.term_coefficients, work, work.data)
-    rows, consistent = first_slot(lp), True
-    clear(work.shift)
-    for i in range(rows):
-        work.shift[i], basis.right[i] = work.data[i] - basis.right[i], work.data[i]
-    datum = rows + 1
-    for j in lp.random_columns:
-        cost, low, high = work.data[datum], work.data[datum + 1], work.data[datum + 2]
-        _set_column(lp, work, j, cost, low, high)
-        consistent &= low <= high
-        datum += 3
-    for k in range(lp.random_entries.shape[1]):
-        basis.matrix[lp.random_entries[0, k], lp.random_entries[1, k]] = work.data[datum + k]
-    return consistent
-
-
-@step
-def _add_terms(terms: Array, coefficients: Array, work: Scratch, sums: Array) -> None:
-    for k in range(len(coefficients)):
-        factor = work.inputs[terms[1, k]] * work.parameters[terms[2, k]]
-        sums[terms[0, k]] += coefficients[k] * factor
-
-
-@step
-def _set_column(lp: Packed, work: Scratch, j: int, cost: float, low: float, high: float) -> None:
-    first, last = lp.ends[0, j], lp.ends[1, j]
-    work.least[j] = work.points[first] = max(low, -BIG)
-    work.most[j] = work.points[last] = min(high, BIG)
-    for at in range(first, last + 1):
-        work.heights[at] = cost * work.points[at]
-        if at < last:
-            work.slopes[at] = cost
-
-
-@step
-def _optimise(lp: Packed, basis: Basis, work: Scratch, cuts: Cuts) -> tuple[bool, float]:
+@inlined
+def _optimise(
+    matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch, links: Links, cuts: Cuts
+) -> tuple[bool, float]:
     """Pivot until no row or cut is violated. Whether the result is certified, and its value."""
-    patience = 100 + 10 * len(basis.basic)
-    refinements = stubborn = 0
-    for _ in range(50 * patience):
-        stubborn += 1
-        position = leaving_position(basis, work, stubborn - patience)
+    # Values that an artificial bound has passed through are rough: its rounding would be taken for
+    # a violation, which no pivot may be able to cure. So they are refined before any small pivot.
+    rough = is_on_artificial_bound(basis)
+    leaning, refinements, degenerate = rough, 0, 0
+    for turn in range(2000 + 40 * len(basis.basic)):
+        tolerance = _ROUGH_FEASIBILITY if rough else FEASIBILITY
+        position = leaving_position(basis, work.column, tolerance)
         if position >= 0:
-            if not pivot(lp, basis, work, position):
+            outcome = pivot(matrix, curves, basis, work, position)
+            if outcome == BLOCKED:
                 break
-        elif add_violated_cut(lp, basis, work, cuts):
-            stubborn = 0
-        else:
-            if residual_is_small(basis, work):
-                certified, value = dual_bound(basis, work)
-                if certified or not leave_artificial_bounds(lp, basis, work):
-                    return certified, value
-            refinements += 1
-            if refinements > _REFINEMENTS:
-                break
-            absorb_shift(basis, work)
+            degenerate = degenerate + 1 if outcome == DEGENERATE else 0
+            if degenerate > _MOST_DEGENERATE:
+                perturb(basis, turn)
+                degenerate = 0
+            continue
+        moved = leaning and leave_artificial_bounds(curves, basis)
+        if not (moved or rough):
+            cut = find_violated_cut(matrix, basis, links, cuts)
+            if cut[0] >= 0:
+                fill_slot(matrix, curves, basis, work, links.plane, cut)
+                rough = leaning = leaning and is_on_artificial_bound(basis)
+                continue
+        if residual_is_small(matrix, basis, work.shift) and not (moved or rough):
+            return dual_bound(matrix, curves, basis, work.shift)
+        refinements += not (moved or rough)
+        if refinements > _REFINEMENTS:
+            break
+        absorb_shift(basis, work.shift)
+        rough = moved
     return False, 0.0
 
 
-@step
-def _prepare(lp: Packed, basis: Basis, work: Scratch, warm: bool) -> None:
-    """Make the basis in hand, or that of the slacks, dual feasible for the loaded case."""
-    if not warm:
-        start_cold(lp, basis)
-    if warm and len(lp.random_columns) == 0:
-        absorb_shift(basis, work)
-    else:
-        reprice(lp, basis, work)
+@inlined
+def _solve(
+    matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch, links: Links, cuts: Cuts
+) -> tuple[bool, float]:
+    """Attempt the loaded case until a result is certified. Whether one is, and its value."""
+    readiness = basis.counts[READINESS]
+    if basis.counts[AGE] > _OLDEST_INVERSE * (10 + basis.counts[ROWS]):
+        readiness = min(readiness, NEEDS_INVERSE)
+    certified, value = False, 0.0
+    attempt = 0 if readiness > COLD else _AFTER_COLD
+    while True:
+        if readiness <= NEEDS_INVERSE:
+            rebuild(matrix, curves, basis, work, readiness == COLD)
+        if readiness <= NEEDS_PRICES:
+            reprice(matrix, curves, basis, work)
+        absorb_shift(basis, work.shift)
+        certified, value = _optimise(matrix, curves, basis, work, links, cuts)
+        if certified or attempt == len(_LADDER):
+            break
+        work.notes[RETRIES] += 1
+        readiness, attempt = _LADDER[attempt], attempt + 1
+    return certified, value
 
 
 @step
-def _report(lp: Packed, basis: Basis, work: Scratch, slopes: Array, outputs: Array) -> None:
-    offset = first_slot(lp)
-    for k in range(len(lp.term_coefficients)):
-        datum, source = lp.terms[0, k], lp.terms[1, k]
-        if source > 0:
-            dual = basis.duals[datum] if datum < offset else 1.0
-            share = dual * lp.term_coefficients[k] * work.parameters[lp.terms[2, k]]
-            slopes[source - 1] += share * lp.cost_unit
-    if len(outputs) == 0:
+def _set_up(origin: Origin, memory: Buffers, entries: Array) -> None:
+    """Put a memory into its first state, whatever it holds."""
+    reals, integers = memory
+    clear(reals, origin.reals_before_anchor)
+    for k in range(origin.integers_before_anchor):
+        integers[k] = 0
+    copy(origin.first_curves, reals, len(origin.first_curves))
+    copy(origin.first_entries, entries, len(origin.first_entries))
+
+
+@step
+def _take_cuts(
+    matrix: Coefficients, curves: Curves, basis: Basis, notes: Array, links: Links, cuts: Cuts
+) -> None:
+    """Fit the basis to a pool whose cuts and floor may have changed since the last call."""
+    if matrix.links == 0:
         return
-    for member in range(lp.members.shape[1]):
-        j, piece = lp.members[0, member], lp.members[1, member]
-        if piece > 0:
-            filled = min(basis.x[j], work.points[piece + 1]) - work.points[piece]
-            x = lp.member_lows[member] + max(filled, 0.0)
-        else:
-            x = min(max(basis.x[j], work.least[j]), work.most[j])
-        work.inputs[1 + len(slopes) + member] = x
-    _add_terms(lp.outputs, lp.output_coefficients, work, outputs)
+    future, notes[ANCHORED] = matrix.links - 1, 0
+    before = curves.least[future]
+    set_column(curves, future, 1.0, cuts.floor / links.units[future], FAR, FAR)
+    if curves.least[future] != before:
+        basis.counts[READINESS] = min(basis.counts[READINESS], NEEDS_PRICES)
+    if not match_slots(matrix, basis, links, cuts):
+        basis.counts[READINESS] = min(basis.counts[READINESS], NEEDS_INVERSE)
 
 
-def _define(digest: str) -> Callable[..., tuple[int, Any, Any]]:
+@step
+def _most_readiness(data: Data, independent: bool) -> int:
+    """How much of a basis is left once a new case is loaded."""
+    if len(data.random_places):  # the anchor is then no better a start than the slacks
+        return COLD if independent else NEEDS_INVERSE
+    return NEEDS_PRICES if len(data.random_columns) else READY
+
+
+@step
+def _copy_basis(source: Buffers, target: Buffers, unused: int) -> None:
+    """Copy a basis to or from the anchor, but for so many floats at the end of its inverse."""
+    copy(source[0], target[0], len(source[0]) - unused)
+    for k in range(len(source[1])):
+        target[1][k] = source[1][k]
+
+
+def _define(digest: str) -> Callable[..., int]:
     @routine
     def solve_cases(
-        program: Any, given: Any, pool: Any, independent: bool, anchor: Any, results: Any
-    ) -> tuple[int, Any, Any]:
-        """Solve each case. Returns how many are doubtful, and any anchor that it has made.
+        packed: Buffers,
+        memory: Buffers,
+        given: Any,
+        pool: Any,
+        independent: bool,
+        start: int,
+        results: Any,
+    ) -> int:
+        """Solve each case, and return how many are doubtful. It allocates nothing.
 
-        Independent cases all start from the anchor: the buffers of the typical case's optimal
-        basis. Unless it is passed in, it is solved as case -1; if that fails, it stays empty.
+        Args:
+            packed: The program.
+            memory: A memory that is large enough for it.
+            given: The fields of a `Cases`.
+            pool: The fields of a `Cuts`.
+            independent: Whether each case starts from the anchor, which is the optimal basis of
+                the typical case. If the memory holds none, that is solved first, as case -1.
+            start: `AFRESH`, `NEW_POOL` or `SAME_POOL`.
+            results: The fields of a blank `Solutions`, which are written to.
         """
         _ = digest  # part of the cache's key
-        lp, cases, cuts, found = Packed(*program), Cases(*given), Cuts(*pool), Solutions(*results)
-        states, (saved_reals, saved_whole) = found.slopes.shape[1], anchor
-        reals, whole, basis, work = _allocate(lp, states)
-        if len(lp.links):
-            _set_column(lp, work, lp.links[-1], 1.0, cuts.floor / lp.cost_unit, BIG)
-        warm, doubtful = False, 0
-        made_reals, made_whole = None, None  # since returning arrays takes as long as a solve
-        for case in range(-1 if independent and not len(saved_reals) else 0, len(found.values)):
+        cases, cuts, found = Cases(*given), Cuts(*pool), Solutions(*results)
+        curves, work, links, data, matrix, basis, origin = views(packed, memory)
+        own, states, cost_unit = matrix.own_rows, found.slopes.shape[1], links.units[-1]
+        live = origin.basis_reals, origin.basis_integers
+        anchor = origin.anchor_reals, origin.anchor_integers
+        new_cuts = start == NEW_POOL and matrix.links > 0
+        unanchored = independent and (start == AFRESH or new_cuts or not work.notes[ANCHORED])
+        wiped = start == AFRESH or unanchored or not work.notes[IN_USE]
+        if wiped:
+            _set_up(origin, memory, matrix.entries)
+            work.notes[IN_USE] = 1
+        if start != SAME_POOL or wiped:
+            _take_cuts(matrix, curves, basis, work.notes, links, cuts)
+        most_ready = _most_readiness(data, independent)
+        doubtful = 0
+        for case in range(-1 if unanchored and most_ready > COLD else 0, len(found.values)):
             if case < 0:
-                state, parameters = lp.typical[:states], lp.typical[states:]
+                state, parameters = data.typical[:states], data.typical[states:]
             else:
                 state = cases.states[cases.pairs[0, case]]
                 parameters = cases.parameters[cases.pairs[1, case]]
-            if independent:
-                copy(saved_reals, reals)
-                copy(saved_whole, whole)
-                warm = len(saved_reals) > 0
-            # A warm start that fails gets a second try, cold. A new matrix needs a cold one.
-            tries = (1 + (warm and not lp.random_entries.size)) * _load(
-                lp, basis, work, state, parameters
-            )
-            warm, value = False, 0.0
-            while tries and not warm:
-                tries -= 1
-                _prepare(lp, basis, work, tries > 0)
-                warm, value = _optimise(lp, basis, work, cuts)
+            if independent and case >= 0 and most_ready > COLD:
+                rows = max(basis.counts[ROWS], origin.anchor_integers[ROWS])
+                _copy_basis(anchor, live, len(basis.inverse) - rows * len(work.row))
+            basis.counts[READINESS] = min(basis.counts[READINESS], most_ready)
+            load_right(data, state, parameters, basis.right[:own], work.shift)
+            certified, value = False, 0.0
+            if load_columns(data, curves, matrix.entries, own):
+                certified, value = _solve(matrix, curves, basis, work, links, cuts)
+            basis.counts[READINESS] = READY if certified else COLD
             if case < 0:
-                if warm:
-                    saved_reals, saved_whole = reals.copy(), whole.copy()
-                    made_reals, made_whole = saved_reals, saved_whole
-            elif warm:
-                found.values[case] = (value + work.data[first_slot(lp)]) * lp.cost_unit
-                _report(lp, basis, work, found.slopes[case], found.outputs[case])
+                _copy_basis(live, anchor, 0)
+                work.notes[ANCHORED] = 1
+            elif certified:
+                found.values[case] = (value + data.case[own]) * cost_unit
+                report_slopes(data, basis.duals[:own], cost_unit, found.slopes[case])
+                report_outputs(data, curves, basis.x, found.outputs[case])
             else:
                 found.status[case] = _DOUBTFUL
                 doubtful += 1
-        return doubtful, made_reals, made_whole
+        return doubtful
 
     return solve_cases
 

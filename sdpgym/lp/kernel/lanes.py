@@ -178,6 +178,22 @@ def larger(builder: Any, a: Any, b: Any) -> Any:
     return _choose(builder, a, b, a, b)
 
 
+@_operation(_LANES, abs)
+def magnitude(builder: Any, lanes: Any) -> Any:
+    """`magnitude(lanes)`: the absolute value of each."""
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    fabs = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{WIDTH}f64")  # type: ignore[no-untyped-call]
+    return builder.call(fabs, [lanes])
+
+
+@_operation(types.int64, lambda lanes, value: int(any((lanes > value).tolist())))
+def any_above(builder: Any, lanes: Any, value: Any) -> Any:
+    """`any_above(lanes, value)`: 1 if a lane is above the float, and else 0."""
+    above = builder.fcmp_ordered(">", lanes, _spread(builder, value))
+    bits = builder.bitcast(above, ir.IntType(WIDTH))
+    return builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), ir.IntType(64))
+
+
 @_operation(_LANES, _python_fma)
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """`fma(a, b, c)`: a * b + c with one rounding, lane by lane, of lanes or floats."""

@@ -1,82 +1,129 @@
 """Finding a violated cut in the pool, and giving it a slot."""
 
 from sdpgym.lp.compiling import step
-from sdpgym.lp.kernel.lanes import WIDTH, filled, if_above, lane_of, larger, largest, load
-from sdpgym.lp.kernel.layout import WALL, Basis, Packed, Scratch
-from sdpgym.lp.kernel.simplex import FEASIBILITY, first_slot, value_of
+from sdpgym.lp.kernel.basis import make_basic
+from sdpgym.lp.kernel.layout import ROWS, WALL, Basis, Coefficients, Curves, Links, Scratch
+from sdpgym.lp.kernel.products import dense_row
+from sdpgym.lp.kernel.scanning import highest_cut
+from sdpgym.lp.kernel.simplex import FEASIBILITY
+from sdpgym.lp.kernel.vectors import clear, dot
 from sdpgym.lp.program import Cuts
+from sdpgym.lp.scaling import STEEPEST_CUT
 from sdpgym.lp.terms import Array
 
+_IDLE_SLOTS = 8  # so many cuts that do not bind may keep their slots, as they often bind again
+
 
 @step
-def add_violated_cut(lp: Packed, basis: Basis, work: Scratch, cuts: Cuts) -> bool:
-    """Put the highest cut at the present solution into a slot. False if it is not violated."""
-    linked = len(lp.links) - 1
+def find_violated_cut(
+    matrix: Coefficients, basis: Basis, links: Links, cuts: Cuts
+) -> tuple[int, float]:
+    """Put the row of the highest cut at the present solution into `plane`, if it is violated.
+
+    The row has an entry for each link, and then its right-hand side.
+
+    Returns:
+        The cut's origin and its row's slack, or -1 and 0 if no cut is violated.
+    """
+    linked = matrix.links - 1
     if len(cuts.counts) == 0:
-        return False
+        return -1, 0.0
     for link in range(linked + 1):
-        work.point[link] = value_of(basis, lp.links[link]) * lp.link_units[link]
-        work.plane[link] = 0.0
-    future, height = work.point[linked], 0.0
+        position = basis.position[link]
+        value = basis.values[position] if position >= 0 else basis.x[link]
+        links.point[link], links.plane[link] = value * links.units[link], 0.0
+    future, height, origin = links.point[linked], 0.0, 0
     for group in range(len(cuts.counts)):
-        planes = cuts.planes[group]
-        best, top = _highest_cut(planes, cuts.counts[group], work.point)
-        height += top
+        best, top = highest_cut(cuts.planes[group], cuts.counts[group], links.point)
+        height, origin = height + top, (origin * 1_000_003 + best) % 2**40
         for link in range(linked + 1):
-            work.plane[link] += planes[link, best]
-    if not height > future + 2 * FEASIBILITY * lp.cost_unit + 1e-12 * abs(future):
-        return False
-    _fill_slot(lp, basis, work, (future - height) / lp.cost_unit)
-    return True
+            links.plane[link] += cuts.planes[group, link, best]
+    if not height > future + 2 * FEASIBILITY * links.units[linked] + 1e-12 * abs(future):
+        return -1, 0.0
+    for i in range(matrix.own_rows, basis.counts[ROWS]):
+        if basis.origins[i] == origin:  # only drift can violate it, which the residual shows
+            return -1, 0.0
+    slack = (future - height) / _make_row(links.plane, links.units)
+    return (origin, slack) if slack < -2 * FEASIBILITY else (-1, 0.0)
 
 
 @step
-def _highest_cut(planes: Array, count: int, point: Array) -> tuple[int, float]:
-    """The number and height of the highest cut."""
-    linked, room = len(planes) - 1, planes.shape[1]
-    best, top = 0, -WALL
-    if count < 2 * WIDTH:
-        for cut in range(count):
-            height = planes[linked, cut]
-            for link in range(linked):
-                height += planes[link, cut] * point[link]
-            if height > top:
-                best, top = cut, height
-        return best, top
-    tops, starts = filled(top), filled(0.0)
-    for start in range(0, count, 2 * WIDTH):
-        first = min(start, count - 2 * WIDTH)  # the last stretch overlaps the one before
-        a, b = load(planes, linked * room + first), load(planes, linked * room + first + WIDTH)
-        for link in range(linked):
-            a += load(planes, link * room + first) * point[link]
-            b += load(planes, link * room + first + WIDTH) * point[link]
-        higher = if_above(b, a, float(first + WIDTH), float(first))
-        starts, tops = if_above(larger(a, b), tops, higher, starts), larger(larger(a, b), tops)
-    top = largest(tops)
-    start = int(largest(if_above(top, tops, 0.0, starts)))
-    lane = lane_of(if_above(top, tops, -1.0, starts), float(start))
-    return start + lane % WIDTH, top
-
-
-@step
-def _fill_slot(lp: Packed, basis: Basis, work: Scratch, slack: float) -> None:
-    """Replace the loosest slot's row by `plane`. The duals stay, since its slack is basic."""
-    rows, linked = len(basis.basic), len(lp.links) - 1
-    first_slack = len(basis.at) - rows
-    row, position, loosest = 0, 0, -WALL
-    for i in range(first_slot(lp), rows):
-        held = basis.position[first_slack + i]
-        if held >= 0 and basis.values[held] > loosest:
-            row, position, loosest = i, held, basis.values[held]
-    for i in range(rows):
-        basis.inverse[i, position] = 0.0
+def _make_row(plane: Array, units: Array) -> float:
+    """Turn a cut into a row, in place. Returns the cost in which that is measured."""
+    linked, steepest = len(units) - 1, 0.0
+    for link in range(linked):
+        steepest = max(steepest, abs(plane[link]) * units[link])
+    unit: float = units[linked]
+    while steepest > STEEPEST_CUT * unit:
+        unit *= 2.0
+    plane[linked + 1], plane[linked], scale = -plane[linked] / unit, -1.0, 1.0 / unit
     for link in range(linked + 1):
-        entry = work.plane[link] * lp.link_units[link] / lp.cost_unit if link < linked else -1.0
-        basis.matrix[row, lp.links[link]] = entry
-        held = basis.position[lp.links[link]]
-        if held >= 0:
-            for i in range(rows):
-                basis.inverse[i, position] -= entry * basis.inverse[i, held]
-    basis.inverse[row, position] = 1.0
-    basis.right[row] = -work.plane[linked] / lp.cost_unit
-    basis.values[position] = slack
+        plane[link] *= units[link] * scale
+    return unit
+
+
+@step
+def fill_slot(
+    matrix: Coefficients,
+    curves: Curves,
+    basis: Basis,
+    work: Scratch,
+    row: Array,
+    cut: tuple[int, float],
+) -> None:
+    """Add a row, given its cut's origin and slack. The duals stay, since the slack is basic."""
+    rows, stride = basis.counts[ROWS], len(work.row)
+    slot, position, loosest, idle = -1, rows, -WALL, 0
+    for i in range(matrix.own_rows, rows):
+        held = basis.position[matrix.first_slack + i]
+        idle += held >= 0
+        if held >= 0 and basis.values[held] > loosest:
+            slot, position, loosest = i, held, basis.values[held]
+    if rows < len(basis.basic) and (slot < 0 or idle <= _IDLE_SLOTS):
+        slot, position, rows = rows, rows, rows + 1
+        j, basis.counts[ROWS] = matrix.first_slack + slot, rows
+        make_basic(curves, basis, j, position, int(curves.first[j]))
+    elif slot < 0:  # only NaN can leave no slot free, and that fails the certificate
+        return
+    clear(work.column, rows)
+    start = dense_row(matrix, slot)
+    for link in range(matrix.links):
+        matrix.entries[start + link] = row[link]
+        if basis.position[link] >= 0:
+            work.column[basis.position[link]] = -row[link]
+    for i in range(rows):
+        basis.inverse[i * stride + position] = dot(basis.inverse, i * stride, work.column, rows)
+    basis.inverse[slot * stride + position] = 1.0
+    basis.right[slot] = row[matrix.links]
+    basis.origins[slot], basis.values[position] = cut
+
+
+@step
+def match_slots(matrix: Coefficients, basis: Basis, links: Links, cuts: Cuts) -> bool:
+    """Find each slot's cut in a pool that may have changed. False if some are not there.
+
+    A pool that drops cuts moves the others down, so the search goes that way. Sums of several
+    groups' cuts are not looked for.
+    """
+    complete, single = True, len(cuts.counts) == 1
+    for i in range(matrix.own_rows, basis.counts[ROWS]):
+        cut = min(basis.origins[i], cuts.counts[0] - 1) if single else -1
+        while cut >= 0 and not _holds(matrix, i, basis.right[i], links, cuts.planes[0, :, cut]):
+            cut -= 1
+        basis.origins[i] = cut
+        complete &= cut >= 0
+    return complete
+
+
+@step
+def _holds(matrix: Coefficients, i: int, right: float, links: Links, plane: Array) -> bool:
+    """Whether row i is that of a cut, up to the rounding of a unit that is no power of two."""
+    start, linked = dense_row(matrix, i), matrix.links - 1
+    scale = -matrix.entries[start + linked] / links.units[linked]
+    if not abs(right + plane[linked] * scale) <= 1e-15 * abs(right):
+        return False
+    for link in range(linked):
+        entry = matrix.entries[start + link]
+        if not abs(entry - plane[link] * links.units[link] * scale) <= 1e-15 * abs(entry):
+            return False
+    return True

@@ -1,79 +1,104 @@
-"""Operations on padded vectors, and on matrices whose rows are padded."""
+"""Operations on padded vectors, and on the padded rows of flat matrices.
+
+A `length` need not be a multiple of WIDTH: the operation then runs on into the padding.
+"""
 
 from sdpgym.lp.compiling import step
-from sdpgym.lp.kernel.lanes import WIDTH, filled, lane_of, larger, largest, load, store, total
+from sdpgym.lp.kernel.lanes import (
+    WIDTH,
+    Lanes,
+    filled,
+    if_above,
+    lane_of,
+    larger,
+    largest,
+    load,
+    magnitude,
+    store,
+    total,
+)
+from sdpgym.lp.kernel.layout import SHORT
 from sdpgym.lp.terms import Array
 
-_SHORT = 32  # up to this length, skipping a zero saves less than a mispredicted branch costs
+_CANCELLED = 1e-11
 
 
 @step
-def copy(source: Array, target: Array) -> None:
-    """Copy a vector of any length."""
-    for k in range(len(source)):
-        target[k] = source[k]
+def copy(source: Array, target: Array, length: int) -> None:
+    """Copy the start of one vector to another."""
+    for k in range(0, length, WIDTH):
+        store(target, k, load(source, k))
 
 
 @step
-def clear(vector: Array) -> None:
-    """Set a vector to zero."""
-    for k in range(0, len(vector), WIDTH):
+def clear(vector: Array, length: int) -> None:
+    """Set the start of a vector to zero."""
+    for k in range(0, length, WIDTH):
         store(vector, k, 0.0)
 
 
 @step
-def add_multiple(
-    target: Array, first: int, source: Array, start: int, length: int, factor: float
-) -> None:
-    """Add a multiple of a stretch of one array to a stretch of another, by flat indices."""
-    for k in range(0, length, WIDTH):
-        store(target, first + k, load(target, first + k) + load(source, start + k) * factor)
+def sparse_sum(a: Lanes, b: Lanes) -> Lanes:
+    """a + b, but exactly zero where they cancel up to rounding.
+
+    Without this the inverse would soon be full of rounding errors, each of which costs as much as
+    a true entry.
+    """
+    both = a + b
+    return if_above(magnitude(a) * _CANCELLED, magnitude(both), 0.0, both)
 
 
 @step
-def add_combination(weights: Array, matrix: Array, target: Array) -> None:
-    """Add `weights @ matrix` to the target."""
-    rows, width = matrix.shape
-    if rows > _SHORT:
-        for i in range(rows):
+def add_multiple(target: Array, source: Array, start: int, length: int, factor: float) -> None:
+    """Add a multiple of a stretch of one array to the start of another."""
+    for k in range(0, length, WIDTH):
+        store(target, k, load(target, k) + load(source, start + k) * factor)
+
+
+@step
+def add_combination(target: Array, weights: Array, square: Array, size: int) -> None:
+    """Add `weights @ square` to the target, of a matrix whose rows are as long as the target."""
+    if size > SHORT:
+        for i in range(size):
             if weights[i] != 0.0:
-                add_multiple(target, 0, matrix, i * width, width, weights[i])
+                add_multiple(target, square, i * len(target), size, weights[i])
         return
-    for k in range(0, width, WIDTH):
+    for k in range(0, size, WIDTH):
         lanes = load(target, k)
-        for i in range(rows):
-            lanes += load(matrix, i * width + k) * weights[i]
+        for i in range(size):
+            lanes += load(square, i * len(target) + k) * weights[i]
         store(target, k, lanes)
 
 
 @step
-def subtract_outer(matrix: Array, weights: Array, vector: Array) -> None:
-    """Subtract from each row of the matrix its weight times the vector."""
-    rows, width = matrix.shape
-    for i in range(rows):
-        if rows <= _SHORT or weights[i] != 0.0:
-            add_multiple(matrix, i * width, vector, 0, width, -weights[i])
-
-
-@step
-def row_times(matrix: Array, row: int, vector: Array) -> float:
-    """One row of a matrix times a vector."""
+def dot(source: Array, start: int, vector: Array, length: int) -> float:
+    """A stretch of an array times the start of a vector."""
     lanes = filled(0.0)
-    for k in range(0, len(vector), WIDTH):
-        lanes += load(matrix, row * len(vector) + k) * load(vector, k)
+    for k in range(0, length, WIDTH):
+        lanes += load(source, start + k) * load(vector, k)
     product: float = total(lanes)
     return product
 
 
 @step
-def highest_above(vector: Array, least: float) -> int:
+def highest_above(vector: Array, length: int, least: float) -> int:
     """The index of the first highest entry, or -1 if none is above `least`."""
     lanes = filled(least)
-    for k in range(0, len(vector), WIDTH):
+    for k in range(0, length, WIDTH):
         lanes = larger(load(vector, k), lanes)
     top, index = largest(lanes), -1
     if top > least:
-        for k in range(len(vector) - WIDTH, -1, -WIDTH):
+        for k in range((length - 1) // WIDTH * WIDTH, -1, -WIDTH):
             lane = lane_of(load(vector, k), top)
             index = k + lane if lane < WIDTH else index
     return index
+
+
+@step
+def largest_size(source: Array, start: int, length: int) -> float:
+    """The largest absolute value in a stretch of an array."""
+    lanes = filled(0.0)
+    for k in range(0, length, WIDTH):
+        lanes = larger(magnitude(load(source, start + k)), lanes)
+    size: float = largest(lanes)
+    return size
