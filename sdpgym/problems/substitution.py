@@ -13,7 +13,7 @@ from sdpgym.model.criteria import Average
 from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram
 from sdpgym.model.options import Allowed, Between
 from sdpgym.model.problem import Parts, Variable
-from sdpgym.problems.demand import named_demand
+from sdpgym.problems.demand import named_demand, total_masses
 from sdpgym.problems.perishable import ShelfLife, issue
 
 _Entry = TypeVar("_Entry")
@@ -70,8 +70,8 @@ class Substitution(DynamicProgram):
         # Only whether B sells out matters here, so all larger demands are one outcome.
         self._demand_b = own_b.mapped(own_b.array.clip(max=most_b + 1))
         self._sellouts: int = self._demand_b.values[-1]
-        masses = (np.bincount(law.array, law.probabilities) for law in (own_a, own_b))
-        self._demand_a = _demand_for_a(*masses, substitution, self._sellouts, most_a)
+        for_a, for_b = total_masses([own_a]), total_masses([own_b])
+        self._demand_a = _demand_for_a(for_a, for_b, substitution, self._sellouts, most_a)
         self.variables = tuple(
             Variable(f"{good}_life_{periods}", 0, order)
             for good, order in zip("ab", max_orders, strict=True)

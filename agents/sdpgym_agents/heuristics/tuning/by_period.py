@@ -188,7 +188,8 @@ def _gains(cost: float, before: float) -> bool:
 
 def _spread(values: Array, count: int) -> Array:
     """At most `count` of the values, evenly by rank and with both ends."""
-    return values[np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)]
+    ranks = np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)
+    return np.asarray(values[ranks])
 
 
 def _best_of_kinds(scores: Array, kinds: Array) -> Array:

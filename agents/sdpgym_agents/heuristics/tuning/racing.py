@@ -88,11 +88,12 @@ class RacingTuner:
         unplayed = [levels for levels in field if (number, levels.tobytes()) not in self._totals]
         size = max(_ROWS // len(keys), 1)
         for first in range(0, len(unplayed), size):
-            batch, totals = np.array(unplayed[first : first + size]), 0
+            batch = np.array(unplayed[first : first + size])
+            totals = np.zeros(len(batch))
             for start in range(0, len(keys), _ROWS):
                 totals += yield from self._play(batch, keys[start : start + _ROWS])
             names = ((number, levels.tobytes()) for levels in batch)
-            self._totals.update(zip(names, np.asarray(totals).tolist(), strict=True))
+            self._totals.update(zip(names, totals.tolist(), strict=True))
         return np.array([self._totals[number, levels.tobytes()] for levels in field])
 
     def _play(self, candidates: Array, keys: Array) -> Work[Array]:

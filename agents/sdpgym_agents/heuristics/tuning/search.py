@@ -56,7 +56,7 @@ class LevelSpace:
             count = min(sizes[index], max(round(points ** (1 / (len(sizes) - done))), 2))
             axes[index] = np.linspace(self.low[index], self.high[index], count).round()
             points //= count
-        return np.array([*itertools.product(*map(axes.get, sorted(axes)))], np.int64)
+        return np.array([*itertools.product(*(axes[k] for k in sorted(axes)))], np.int64)
 
     def lines(self, levels: Array, values: Array) -> Array:
         """The levels with each in turn replaced by each of the values that its range holds."""
