@@ -197,6 +197,11 @@ class Tabulated(DynamicProgram):
         tables = [self._rows, self._menu.masks, self._probabilities, self._successors]
         return {"tables": tables, "payoffs": self._payoffs}
 
+    def _beyond_identity(self) -> list[Any]:
+        """The tables in full, with the labels of the states and actions."""
+        tables = [self._menu_row, self._choices, self._counts, self._probabilities, self._payoffs]
+        return [*tables, self._labels, self.action_labels]
+
 
 def _number_actions(listing: Listing) -> list[Any]:
     offered = (actions for states in listing.choices for actions in states.values())
