@@ -18,28 +18,49 @@ Columns: TypeAlias = Sequence[Column]
 
 
 def maximum(a: Column, b: Column) -> Column:
-    """The larger of two columns."""
+    """The larger of two columns, entry by entry.
+
+    Args:
+        a: A number or an array.
+        b: Another, which broadcasts against `a`.
+    """
     if type(a) is ndarray or type(b) is ndarray:
         return np.maximum(a, b)
     return a if a > b else b
 
 
 def minimum(a: Column, b: Column) -> Column:
-    """The smaller of two columns."""
+    """The smaller of two columns, entry by entry.
+
+    Args:
+        a: A number or an array.
+        b: Another, which broadcasts against `a`.
+    """
     if type(a) is ndarray or type(b) is ndarray:
         return np.minimum(a, b)
     return a if a < b else b
 
 
 def where(condition: Column, then: Column, otherwise: Column) -> Column:
-    """`then` where the condition holds, else `otherwise`."""
+    """A choice between two columns, entry by entry. Both are worked out in any case.
+
+    Args:
+        condition: A truth value, or an array of them.
+        then: The result where the condition holds.
+        otherwise: The result elsewhere.
+    """
     if type(condition) is ndarray:
         return np.where(condition, then, otherwise)
     return then if condition else otherwise
 
 
 def lookup(table: Array, index: Column) -> Column:
-    """The entries of a table at a flat index."""
+    """The entries of a table, in the shape of the index.
+
+    Args:
+        table: An array of any shape, which is read row by row.
+        index: A position in the flattened table, or an array of them.
+    """
     return table.take(index) if type(index) is ndarray else table.item(index)
 
 

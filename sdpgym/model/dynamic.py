@@ -21,14 +21,22 @@ Effect: TypeAlias = Callable[[Columns, Column], tuple[Columns, Parts]]
 class Conditional:
     """Outcomes 0, 1, ... whose probabilities depend on the state.
 
-    `probabilities(values)` gives them along its last axis, for the values that the step is on.
+    Args:
+        outcomes: How many outcomes there are.
+        probabilities: A function of the columns that the chance step is `on`. It gives an array
+            with the probability of each outcome along its last axis.
     """
 
     outcomes: int
     probabilities: Callable[[Columns], Array]
 
     def quantile(self, values: Columns, level: Column) -> Column:
-        """The outcome at a cumulative probability. A uniform level gives a draw."""
+        """The first outcome at which the cumulative probability reaches a level.
+
+        Args:
+            values: The columns that the chance step is `on`.
+            level: A number from 0 to 1, or a column of them. A uniform one gives a draw.
+        """
         cumulative = self.probabilities(values).cumsum(axis=-1)
         if not (abs(cumulative[..., -1] - 1) <= 1e-9).all():
             raise SdpgymError("The probabilities of a chance step do not sum to 1.")
@@ -39,9 +47,12 @@ class Conditional:
 class Chance:
     """One random event, independent of the period's others.
 
-    `effect(values, outcome)` returns the new values and the cost parts. It reads and writes
-    the variables at the positions `on`, and no others; a solver then works out the event once
-    for each combination of those few, not once for each state.
+    Args:
+        noise: A `Conditional`, or anything that `Distribution.of` takes.
+        effect: `effect(values, outcome)` returns the new values and a dict of cost parts.
+        on: The positions, among `variables` and then `pending`, of the values that `effect` reads
+            and writes. A solver works the event out once for each combination of those few, and not
+            once for each state.
     """
 
     def __init__(self, noise: Any, effect: Effect, on: Sequence[int]) -> None:
@@ -50,7 +61,13 @@ class Chance:
         self.on = tuple(on)
 
     def play(self, state: list[Column], parts: Parts, uniform: Column) -> None:
-        """Draw an outcome and apply it to `state` and `parts`."""
+        """Draw an outcome and apply it.
+
+        Args:
+            state: A column for each variable, pending ones included. It is changed in place.
+            parts: The period's cost parts so far, to which this step's are added.
+            uniform: The uniform number, or column of them, that decides the outcome.
+        """
         noise, on = self.noise, self.on
         if len(on) == 1 and isinstance(noise, Distribution):  # the usual case, kept quick
             (state[on[0]],), costs = self.effect((state[on[0]],), noise.quantile(uniform))
@@ -83,30 +100,63 @@ class DynamicProgram(Problem):
 
     @abstractmethod
     def options(self, period: int, state: Columns) -> Allowed:
-        """The values allowed for each part of the action."""
+        """The values allowed for each part of the action, as a tuple of `Between` or `OneOf`.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+            state: A column for each of `variables`.
+        """
 
     @abstractmethod
     def decide(self, period: int, state: Columns, action: Columns) -> tuple[Columns, Parts]:
-        """The post-decision state and the cost parts of a feasible action."""
+        """The post-decision state, with any `pending` values last, and a dict of cost parts.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+            state: A column for each of `variables`.
+            action: A column for each part of a feasible action.
+        """
 
     @abstractmethod
     def chances(self, period: int) -> Sequence[Chance]:
-        """The events that follow the decision, in order."""
+        """The random events that follow the decision, in order.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+        """
 
     def trim(self, period: int, state: Columns, action: Columns) -> Columns:
-        """Cut an action back to limits that its parts share. A feasible one stays as it is."""
+        """Cut an action back to limits that its parts share. A feasible one stays as it is.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+            state: A column for each of `variables`.
+            action: A column for each part, each already within its `options`.
+        """
         return action
 
     def is_terminal(self, state: Columns) -> Column:
-        """Whether the episode ends on reaching this state."""
+        """Whether the episode ends on reaching this state.
+
+        Args:
+            state: A column for each of `variables`.
+        """
         return False
 
     def levels(self, period: int) -> list[Array]:
-        """The values of each variable that backward recursion covers in a period."""
+        """The values of each variable that backward recursion covers. By default, its range.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+        """
         return [np.arange(int(v.low), int(v.high) + 1) for v in self.variables]
 
     def encode_state(self, state: Any) -> tuple[int, ...]:
-        """A state as its user writes it, as the values of `variables`."""
+        """The values of `variables` for a state as its user writes it.
+
+        Args:
+            state: By default a number, or a sequence with one for each variable.
+        """
         values = np.atleast_1d(state)
         if values.shape != (len(self.variables),) or values.dtype.kind not in "iuf":
             names = ", ".join(variable.name for variable in self.variables)
@@ -114,11 +164,19 @@ class DynamicProgram(Problem):
         return tuple(int(column[0]) for column in whole(values[None], self.variables))
 
     def decode_state(self, values: Sequence[int]) -> Any:
-        """The inverse of `encode_state`."""
+        """A state as its user writes it. This is the inverse of `encode_state`.
+
+        Args:
+            values: A whole number for each variable.
+        """
         return values[0] if len(values) == 1 else tuple(values)
 
     def decode_action(self, values: Sequence[int]) -> Any:
-        """An env's action as its user writes it."""
+        """An env's action as its user writes it.
+
+        Args:
+            values: A whole number for each part of the action.
+        """
         return values[0] if len(values) == 1 else tuple(values)
 
     def check(self) -> None:
@@ -150,7 +208,12 @@ class DynamicProgram(Problem):
                 raise SdpgymError(f"{self.name} allows {part.name} outside 0 to {part.high}.")
 
     def dead_end(self, period: int, state: Sequence[int]) -> SdpgymError:
-        """The error for a state without an action."""
+        """The error to raise for a state that has no feasible action.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+            state: A whole number for each variable.
+        """
         return SdpgymError(
             f"The state {self.decode_state(state)!r} of {self.name} is a dead end: it has no "
             f"action in period {period}."
@@ -165,7 +228,14 @@ class DynamicProgram(Problem):
     def repair(
         self, period: int, state: Columns, action: Columns, options: Allowed = ()
     ) -> Columns:
-        """The feasible action that is played in place of `action`."""
+        """The feasible action that is played in place of the one asked for.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+            state: A column for each of `variables`.
+            action: A column for each part of the action that was asked for.
+            options: The state's `options`, if the caller already has them.
+        """
         options = options or self.options(period, state)
         if len(options) == 1:
             return self.trim(period, state, (options[0].repair(action[0]),))
@@ -219,7 +289,11 @@ class DynamicProgram(Problem):
         return observations
 
     def read(self, observations: Array) -> tuple[Array, Columns]:
-        """The periods and states behind a batch of observations."""
+        """The period of each of a batch of observations, and a column for each variable.
+
+        Args:
+            observations: Shape (batch, features).
+        """
         columns = whole(observations, self.features)
         if self.horizon:
             return columns[0], columns[1:]

@@ -33,7 +33,12 @@ def check_probabilities(probabilities: Iterable[Any], of: str = "") -> Array:
 
 
 class Distribution:
-    """Finitely many values with their probabilities, which are equal unless given."""
+    """Finitely many values with their probabilities.
+
+    Args:
+        values: The outcomes. Those of probability 0 are dropped.
+        probabilities: One for each value, with a sum of 1. By default they are equal.
+    """
 
     def __init__(self, values: Iterable[Any], probabilities: Iterable[float] | None = None) -> None:
         listed = values.tolist() if isinstance(values, np.ndarray) else list(values)
@@ -51,7 +56,12 @@ class Distribution:
 
     @classmethod
     def of(cls, source: Any) -> "Distribution":
-        """Convert `{value: probability}`, equally likely values, or a discrete scipy law."""
+        """The distribution that a user has written in any of the accepted forms.
+
+        Args:
+            source: `{value: probability}`, a list of equally likely values, a `Distribution`, or a
+                discrete scipy distribution, whose tails are cut where 1e-12 lies beyond.
+        """
         if isinstance(source, Distribution):
             return source
         if isinstance(source, Mapping):
@@ -82,7 +92,12 @@ class Distribution:
 
     @classmethod
     def rounded(cls, source: Any, step: float = 1) -> "Distribution":
-        """A scipy distribution rounded to multiples of `step`. The ends take the far tails."""
+        """A distribution rounded to a grid, whose ends take the far tails.
+
+        Args:
+            source: A scipy distribution, continuous or not, or anything that `of` takes.
+            step: The values are rounded to the nearest multiple of this.
+        """
         check("step", step, Positive)
         if is_continuous(source):
             low, high = _span(source, step)
@@ -96,7 +111,11 @@ class Distribution:
         return cls(values, np.diff(below, prepend=0, append=1).clip(min=0))
 
     def mapped(self, values: Array) -> "Distribution":
-        """The distribution with a new value in place of each, sorted and without repeats."""
+        """The distribution of a function of the outcome, sorted and without repeats.
+
+        Args:
+            values: The function's result for each of `self.values`.
+        """
         distinct, inverse = np.unique(values, return_inverse=True)
         return Distribution(distinct, np.bincount(inverse, self.probabilities))
 
@@ -111,13 +130,22 @@ class Distribution:
         return float(self.probabilities @ self.array)
 
     def quantile(self, level: Column) -> Column:
-        """The value at a cumulative probability. A uniform level gives a draw."""
+        """The first value at which the cumulative probability reaches a level.
+
+        Args:
+            level: A number from 0 to 1, or an array of them. A uniform one gives a draw.
+        """
         if type(level) is np.ndarray:
             return self.array.take(self._thresholds.searchsorted(level))
         return self.values[bisect.bisect_left(self._threshold_list, level)]
 
     def between(self, low: float, high: float) -> "Distribution":
-        """The distribution given that the value lies from `low` to `high`."""
+        """The distribution conditional on the value lying in a range.
+
+        Args:
+            low: The least value that is kept.
+            high: The greatest.
+        """
         kept = (self.array >= low) & (self.array <= high)
         return Distribution(
             self.array[kept], self.probabilities[kept] / self.probabilities[kept].sum()

@@ -22,7 +22,12 @@ def _ones_before(size: int) -> Array:
 
 
 class Between:
-    """Every whole number from `low` to `high`. A value outside is moved to the nearer end."""
+    """Every whole number in a range. A value outside is moved to the nearer end.
+
+    Args:
+        low: The least allowed value: a number, or a column with one for each state.
+        high: The greatest.
+    """
 
     __slots__ = ("high", "low")
 
@@ -31,14 +36,22 @@ class Between:
         self.high = high
 
     def repair(self, value: Column) -> Column:
-        """The value if it is allowed, else its replacement."""
+        """The value if it is allowed, else its replacement.
+
+        Args:
+            value: What was asked for: a whole number, or an array with one for each state.
+        """
         low, high = self.low, self.high
         if type(value) is type(low) is type(high) is int:
             return high if value > high else low if value < low else value
         return minimum(maximum(value, low), high)
 
     def mask(self, size: int) -> Array:
-        """A new int8 array that marks the allowed values among `range(size)`."""
+        """A new int8 array that marks the allowed values, with a row for each state of a batch.
+
+        Args:
+            size: How many values the action's part has, counting from 0.
+        """
         ones, low, high = _ones_before(size), self.low, self.high
         if type(high) is np.ndarray and ones.flags.c_contiguous:
             mask: Array = ones.take(high + 1, 0)
@@ -51,15 +64,22 @@ class Between:
         return maximum(self.high - self.low + 1, 0)
 
     def nth(self, rows: Array, rank: Array) -> Array:
-        """The allowed value of each rank, in the given rows of a batch."""
+        """Allowed values by their place in increasing order.
+
+        Args:
+            rows: The states of the batch to take them from. Rows may be repeated.
+            rank: For each of those, a place from 0 to `count()` - 1.
+        """
         return rank + (self.low[rows] if np.ndim(self.low) else self.low)  # type: ignore[no-any-return]
 
 
 class Menu:
-    """A table whose rows each mark a set of allowed values.
+    """A table whose rows each mark a set of allowed values. Build it once, for `OneOf`.
 
-    A value that its row does not allow is replaced by the row's `fallback`, or without one by
-    the nearest allowed value.
+    Args:
+        allowed: Truth values of shape (rows, values of the action's part).
+        fallback: For each row, what replaces a value that it does not allow. By default, the
+            nearest allowed value does.
     """
 
     def __init__(self, allowed: ArrayLike, fallback: ArrayLike | None = None) -> None:
@@ -79,7 +99,12 @@ class Menu:
 
 
 class OneOf:
-    """The values that one row of a menu allows."""
+    """The values that one row of a menu allows.
+
+    Args:
+        menu: The table of all the sets.
+        row: The row that applies: a number, or a column with one for each state.
+    """
 
     __slots__ = ("menu", "row")
 
@@ -88,11 +113,19 @@ class OneOf:
         self.row = row
 
     def repair(self, value: Column) -> Column:
-        """The value if it is allowed, else its replacement."""
+        """The value if it is allowed, else its replacement.
+
+        Args:
+            value: What was asked for: a whole number, or an array with one for each state.
+        """
         return lookup(self.menu.repairs, self.row * self.menu.width + value)
 
     def mask(self, size: int) -> Array:
-        """A new int8 array that marks the allowed values among `range(size)`."""
+        """A new int8 array that marks the allowed values, with a row for each state of a batch.
+
+        Args:
+            size: How many values the action's part has, counting from 0.
+        """
         masks = self.menu.masks
         return masks.take(self.row, 0) if type(self.row) is np.ndarray else masks[self.row].copy()
 
@@ -101,7 +134,12 @@ class OneOf:
         return lookup(self.menu.counts, self.row)
 
     def nth(self, rows: Array, rank: Array) -> Array:
-        """The allowed value of each rank, in the given rows of a batch."""
+        """Allowed values by their place in increasing order.
+
+        Args:
+            rows: The states of the batch to take them from. Rows may be repeated.
+            rank: For each of those, a place from 0 to `count()` - 1.
+        """
         row = self.row[rows] if np.ndim(self.row) else self.row
         return np.asarray(self.menu.ranked[row, rank])
 

@@ -14,7 +14,12 @@ from sdpgym_agents.discrete import act_by_period, random_action
 
 
 class Random(Agent):
-    """Each part of the action drawn uniformly from its allowed values."""
+    """Each part of the action drawn uniformly from its allowed values.
+
+    Args:
+        problem: Any problem.
+        seed: Decides the draws.
+    """
 
     name = "random"
     access = "nothing"
