@@ -2,12 +2,14 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.sparse import linalg
 
 import sdpgym
 from sdpgym import Average, Discounted, Finite
 from sdpgym.errors import TooLargeError
 from sdpgym.model import Between, Chance, Variable
 from sdpgym_agents import DP
+from sdpgym_agents.dp import solving
 from support import RandomModel, refused
 
 ITERATIONS = ["value-iteration", "policy-iteration"]
@@ -90,12 +92,21 @@ def test_edge_cases(costs, following, criterion, value, method):
 
 
 @pytest.mark.parametrize("method", ITERATIONS)
-def test_gains_that_differ_by_state_are_not_called_solved(method):
+def test_gains_that_differ_by_state_are_not_called_solved(method, monkeypatch):
+    monkeypatch.setattr(solving, "_PATIENCE", 50)
     result = (
         DP(chain([[0, 0], [1], [2]], [[1, 2], [1], [2]], Average()), method=method).learn().result
     )
     assert (result.kind, result.stopped_by) == ("bound", "stalled")
     assert result.value <= 1 <= result.value + result.error
+
+
+def test_a_policy_whose_equations_cannot_be_factorised_is_passed_over(monkeypatch):
+    def fail(*_):
+        raise RuntimeError("failed to factorize matrix")
+
+    monkeypatch.setattr(linalg, "spsolve", fail)
+    assert DP(chain([[1], [3]], [[1], [0]], Average())).learn().result.value == pytest.approx(2)
 
 
 def test_training_resumes_and_the_methods_agree():
@@ -117,7 +128,7 @@ def test_forward_recursion_solves_unreachable_states_on_demand():
     ("name", "parameters", "options", "alternative"),
     [
         ("BowserFuel", {"instance": "generated", "assets": 25}, {}, "dp-waning"),
-        ("BowserFuel", {"instance": "medium"}, {"memory_limit": 0.02}, "dp-waning"),
+        ("BowserFuel", {"instance": "large"}, {"memory_limit": 0.002}, "dp-waning"),
         ("BowserFuel", {"instance": "example"}, {"method": "backward"}, "method=forward"),
         ("LostSales", {"lead_time": 10}, {}, "classic rule"),
         ("LotSizing", {"means": [1e5] * 3}, {}, "dp-waning"),

@@ -59,7 +59,7 @@ def test_work_shrinks_with_the_sample():
 def test_it_acts_on_a_site_too_large_for_dp(assets, options):
     problem = sdpgym.problem("BowserFuel", instance="generated", assets=assets, periods=6)
     with pytest.raises(TooLargeError):
-        DP(problem).learn()
+        DP(problem, memory_limit=0.2).learn()
     agents = {"waning": WaningDP(problem, samples=5, **options).learn(), "myopic": Myopic(problem)}
     gain = sdpgym.compare(problem, agents, episodes=10).difference("myopic", "waning")
     assert gain.mean > gain.ci

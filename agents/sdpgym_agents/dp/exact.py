@@ -1,44 +1,58 @@
 """The `dp` agent."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from functools import partial
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
-from sdpgym.checking import Positive, Seed, checked
-from sdpgym.errors import SdpgymError
+from sdpgym.checking import Positive, PositiveCount, Seed, checked
+from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.evaluation.regret import Judged
+from sdpgym.formats.files import PathLike
+from sdpgym.formats.policies import Manifest
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.problem import Problem
-from sdpgym_agents.discrete import check_period, not_discrete
-from sdpgym_agents.dp.census import check_size
-from sdpgym_agents.dp.iteration import Iteration, reachable
+from sdpgym_agents.discrete import act_by_period, check_period, not_discrete
+from sdpgym_agents.dp.bounds import CostBounds
 from sdpgym_agents.dp.judging import Judge
-from sdpgym_agents.dp.memory import Memory
-from sdpgym_agents.dp.recursion import recurse
-from sdpgym_agents.dp.stage import StageBuilder
-from sdpgym_agents.dp.tables import Table, TablePolicy
+from sdpgym_agents.dp.limits import DeadlinePassedError, usable_bytes
+from sdpgym_agents.dp.solving import ExactSolve, SolveOptions
+from sdpgym_agents.dp.stored.recursion import myopic_tables
+from sdpgym_agents.dp.tables import TablePolicy
 
 _FINITE = ("forward", "backward")
 _ENDLESS = ("policy-iteration", "value-iteration")
-_PATIENCE = 1000  # iterations without a narrower interval, before giving up
-_ROUNDING = 1e-14
 
 
 class DP(Agent):
     """Exact dynamic programming.
 
+    A small model's transitions are stored. A large one's are worked out again in each sweep, on
+    all cores, so that it takes a few dozen bytes a state.
+
+    If a limit stops it first, the result is a `bound`, and the optimum is at most `error` worse.
+    The policy so far is within that range too. In periods that it has not solved, it takes the
+    action that is best for that period alone.
+
     Args:
+        problem: A `DynamicProgram`.
+        seed: Has no effect, since nothing is sampled.
         method: For a finite horizon, "forward" (the default) values the states that can be
-            reached, and "backward" all that the problem lists. Either runs to its end whatever
-            the limits of `learn`. For an endless one, "policy-iteration" (the default) or
-            "value-iteration", which is relative value iteration under the average criterion.
-        tolerance: Iteration stops once the optimum is certified to this relative error. If a
-            limit stops it first, the result is a bound.
-        memory_limit: In gigabytes. A model that needs more is refused.
+            reached, and "backward" all that the problem lists. Of the limits of `learn`, only
+            `seconds` stops these. For an endless horizon, "policy-iteration" (the default), which
+            evaluates a large model's policies only in part, or "value-iteration", which is
+            relative value iteration under the average criterion.
+        tolerance: Iteration stops once the optimum is certified to this relative error.
+        memory_limit: In gigabytes. A model that needs more is refused. With `directory`, it
+            limits only the memory in which the threads work.
+        directory: A folder in which to keep the tables, as files that are mapped into memory.
+            A later solve of the same model resumes from them, also after a kill.
+        threads: How many threads sweep a large model. By default, one for each core.
     """
 
     name = "dp"
@@ -55,6 +69,8 @@ class DP(Agent):
         method: Literal["forward", "backward", "value-iteration", "policy-iteration"] | None = None,
         tolerance: Positive = 1e-9,
         memory_limit: Positive = 2,
+        directory: Annotated[str, Field(pattern=r"^[^\x00]+$")] | None = None,
+        threads: PositiveCount | None = None,
     ) -> None:
         super().__init__(problem, seed=seed)
         methods = _FINITE if problem.horizon else _ENDLESS
@@ -64,139 +80,177 @@ class DP(Agent):
                 f"{problem.name} has {horizon} horizon, so the method is {' or '.join(methods)}, "
                 f"not {method}."
             )
-        self._method = method or methods[0]
-        self._tolerance, self._memory_limit = tolerance, memory_limit
-        self._policy = TablePolicy(self.problem, self._extend)
+        options = SolveOptions(method or methods[0], tolerance, memory_limit, directory, threads)
+        self._solve = ExactSolve(self.problem, options)
+        self._policy, self._memory_limit = self._solve.policy, memory_limit
+        self._refused = False
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         return not_discrete(problem)
 
     def value(self, state: Any, period: int = 0) -> float:
-        """The optimal value from a state on. Under the average criterion, its relative value."""
-        return self.problem.sign * float(
-            self._policy.look_up(period, self._one(state, period))[0][0]
-        )
+        """The optimal value from a state on. Under the average criterion, its relative value.
+
+        Args:
+            state: As the problem's user writes it: a number, or a tuple of the variables' values.
+            period: The period, from 0. An endless horizon has period 0 alone.
+        """
+        self._check_solved(period)
+        values, _ = self._policy.look_up(period, self._one(state))
+        return self.problem.sign * float(values[0])
 
     def action(self, state: Any, period: int = 0) -> Any:
-        """The optimal action in a state. Of actions that tie, it is the lowest."""
-        actions = self._policy.look_up(period, self._one(state, period))[1]
-        return self.problem.decode_action(actions[:, 0].tolist())
+        """The optimal action in a state. Of actions that tie, it is the lowest.
+
+        Args:
+            state: As for `value`.
+            period: As for `value`.
+        """
+        self._check(period)
+        actions = self._choose(period, self._one(state))
+        return self.problem.decode_action([int(part[0]) for part in actions])
 
     def action_values(self, state: Any, period: int = 0) -> dict[Any, float]:
-        """For each feasible action, the value of taking it and then acting optimally."""
-        problem, builder = self.problem, self._builder()
-        keys = builder.keys.encode(self._one(state, period), builder.keys.state, (1,))
-        stage = builder.build(period, keys, problem.schedule[period])
-        later = self._policy.after(period, stage.successors)
-        values = problem.sign * (stage.action_values(later) - self._gain)
-        actions = map(problem.decode_action, stage.choices.actions.T.tolist())
+        """For each feasible action, the value of taking it and then acting optimally.
+
+        Args:
+            state: As for `value`.
+            period: As for `value`.
+        """
+        self._check_solved(period)
+        problem, builder = self.problem, self._solve.builder()
+        keys = builder.keys.of_states(self._one(state))
+        built = builder.build(period, keys, problem.schedule[period], period + 1 == problem.horizon)
+        later = self._policy.after(period, built.successors)
+        values = problem.sign * (built.action_values(later) - self._solve.gain)
+        actions = map(problem.decode_action, built.choices.actions.T.tolist())
         return dict(zip(actions, values.tolist(), strict=True))
 
     def policy(self, period: int = 0) -> dict[Any, Any]:
-        """The optimal action in every state of a period that has been solved."""
-        self._check(period)
-        problem, keys, table = self.problem, self._policy.keys, self._policy.tables[period]
-        states = np.transpose(keys.decode(table.keys, keys.state)).tolist()
-        actions = map(problem.decode_action, table.actions.T.tolist())
-        return dict(zip(map(problem.decode_state, states), actions, strict=True))
+        """The optimal action in every state that has been solved, by state.
+
+        Args:
+            period: As for `value`.
+        """
+        self._check_solved(period)
+        problem, size = self.problem, self._policy.size(period)
+        needed = size * (250 + 32 * len(problem.variables))
+        if period in self._policy.packed and needed > usable_bytes(self._memory_limit):
+            raise TooLargeError(
+                f"A dict of {size:,} states needs about {needed / 1e9:.3g} GB, which is over the "
+                "option memory_limit. Raise that, or ask action() or predict() for some states."
+            )
+        states, actions = (rows.tolist() for rows in self._policy.entries(period))
+        decoded = map(problem.decode_state, states), map(problem.decode_action, actions)
+        return dict(zip(*decoded, strict=True))
 
     def judge(
         self, step: int, states: Columns, actions: Columns, costs: Array, after: Columns
     ) -> Judged:
-        """The exact advantage of each decision, for `sdpgym.regret`."""
-        period = step if self.problem.horizon else 0
-        return Judge(self._policy, self._builder, self._gain).decisions(period, states, actions)[0]
+        """The exact advantage of each of a batch of decisions, for `sdpgym.regret`.
+
+        Args:
+            step: The step of the episodes, from 0.
+            states: A column for each variable.
+            actions: A column for each part of the action, before any repair.
+            costs: What the decisions happened to cost. The model makes it needless.
+            after: The states to which they happened to lead. The model makes it needless.
+        """
+        return self._judge().decisions(step if self.problem.horizon else 0, states, actions)[0]
 
     def follow(
         self, choose: Callable[[int, Columns], Columns]
     ) -> Iterator[tuple[Columns, Array, Judged]]:
-        """Every state that a policy can meet, for `sdpgym.regret`."""
-        return Judge(self._policy, self._builder, self._gain).follow(choose)
+        """For each step, the states that a policy can meet, their probabilities and its decisions.
 
-    @property
-    def _gain(self) -> float:
-        """What relative values leave out of each period's cost, under the average criterion."""
-        average = self.problem.horizon is None and self.problem.criterion.discount == 1
-        return self.problem.sign * (self.result.value or 0.0) if average else 0.0
+        `sdpgym.regret` uses it. Where the states are too many, it raises `TooLargeError`.
+
+        Args:
+            choose: The policy, from a period and columns of states to columns of actions.
+        """
+        return self._judge().follow(choose)
+
+    def _judge(self) -> Judge:
+        self._check_solved(0)
+        return Judge(self._policy, self._solve.builder, self._solve.gain)
 
     def _check(self, period: int) -> None:
         self.result  # noqa: B018  # raises if untrained
         check_period(self.problem, period)
 
-    def _one(self, state: Any, period: int) -> Columns:
+    def _check_solved(self, period: int) -> None:
         self._check(period)
+        if period not in self._policy.periods:
+            raise SdpgymError(
+                f"dp was stopped before it had values for period {period}. Call learn() again."
+            )
+
+    def _one(self, state: Any) -> Columns:
         return [np.array([value]) for value in self.problem.encode_state(state)]
 
-    def _act(self, observations: Array) -> Array:
-        return self._policy.act(observations)
+    def _choose(self, period: int, states: Columns) -> Columns:
+        policy = self._policy
+        if period not in policy.periods:
+            policy = TablePolicy(self.problem, partial(myopic_tables, self._solve.builder))
+        return [*policy.look_up(period, states)[1]]
 
-    def _builder(self) -> StageBuilder:
-        other = "dp-waning" if self.problem.horizon else "a classic rule or ppo"
-        if self._method == "backward":
-            other = f"method=forward or {other}"
-        what = f"{self.problem.name} is too large for dp"
-        return StageBuilder(self.problem, Memory(self._memory_limit, what, f"Use {other}"))
+    def _act(self, observations: Array) -> Array:
+        return act_by_period(
+            self.problem, observations, lambda t, states, _: self._choose(t, states)
+        )
 
     def _learn(self, run: Run) -> Result:
-        check_size(self.problem, self._builder().memory)
-        roots, probabilities = self._builder().opening()
-        if self.problem.horizon is None:
-            table, result = self._iterate(roots, probabilities, run)
-            self._policy.tables = {0: table}
-            return result
-        self._policy.tables = recurse(
-            self._builder(),
-            roots,
-            dict(enumerate(self.problem.schedule)),
-            all_states=self._method == "backward",
-            foresee=True,
-            expanded=lambda: run.record(None),
-        )
-        cost = float(probabilities @ self._policy.tables[0].values_at(roots))
-        run.record(self.problem.sign * cost, iterations=0)
-        return run.finish("solved", self.problem.sign * cost, "optimum", error=0.0)
+        if self._result and self._result.kind == "optimum":
+            return run.finish("solved", self._result.value, "optimum", self._result.error)
+        self._refused = False
+        try:
+            reason = self._solve.run(run)
+        except DeadlinePassedError:
+            reason = "seconds"
+        except SdpgymError:
+            self._refused = True
+            raise
+        if reason != "solved":
+            return self._so_far(run, reason)
+        assert self._solve.bounds
+        low, high = self._solve.bounds
+        value, error = self.problem.sign * (low + high) / 2, self._solve.bounds.width / 2
+        return run.finish(reason, value, "optimum", error)
 
-    def _extend(self, period: int, roots: Array) -> dict[int, Table]:
-        """Solve states that the initial state cannot reach."""
-        if self.problem.horizon:
-            schedule = dict(list(enumerate(self.problem.schedule))[period:])
-            return recurse(self._builder(), roots, schedule)
-        held = self._policy.tables[0]
-        roots = np.union1d(roots, held.keys)
-        probabilities = np.full(len(roots), 1 / len(roots))
-        table, _ = self._iterate(roots, probabilities, Run(self.problem.sense))
-        if self.problem.criterion.discount == 1:  # relative values must share their zero
-            table.values[:] += held.values[0] - table.values_at(held.keys[:1])[0]
-        return {0: table}
+    def _interim(self, run: Run) -> Result | None:
+        if self._refused and not self._policy.periods:
+            return None
+        return self._so_far(run, "unfinished")
 
-    def _iterate(self, roots: Array, probabilities: Array, run: Run) -> tuple[Table, Result]:
-        sign, states = self.problem.sign, reachable(self._builder(), roots)
-        builder = self._builder()
-        builder.memory.begin(len(states))
-        stage = builder.build(0, states, self.problem.schedule[0])
-        held = self._policy.tables.get(0)
-        values = held.values_at(states) if held else np.zeros(len(states))
-        iteration = Iteration(stage, values, by_policy=self._method == "policy-iteration")
-        floor = _ROUNDING / (1 - stage.discount) if stage.discount < 1 else _ROUNDING
-        narrowest, narrowed_at = np.inf, 0
-        while True:
-            low, high = iteration.bounds(roots, probabilities)
-            run.record(sign * low)
-            if high - low <= self._tolerance * abs(low) + floor * iteration.scale:
-                result = run.finish("solved", sign * (low + high) / 2, "optimum", (high - low) / 2)
-                return iteration.table(), result
-            if high - low < narrowest * (1 - 1e-9):
-                narrowest, narrowed_at = high - low, run.iterations
-            stalled = "stalled" if run.iterations - narrowed_at >= _PATIENCE else None
-            if reason := run.exhausted() or stalled:
-                return iteration.table(), run.finish(reason, sign * low, "bound", high - low)
-            iteration.advance()
+    def _so_far(self, run: Run, reason: str) -> Result:
+        if (bounds := self._solve.bounds) is None:
+            return run.finish(reason).noting(
+                "dp was stopped before it had a bound or any values, so its policy is myopic."
+            )
+        result = run.finish(reason, self.problem.sign * bounds.low, "bound", bounds.width)
+        if first := min(self._policy.periods, default=0):
+            return result.noting(f"The policy is optimal from period {first}, and myopic before.")
+        return result
+
+    def _options(self) -> dict[str, Any]:
+        # A stored policy holds its tables itself, and must not name a place to write to.
+        return {name: value for name, value in super()._options().items() if name != "directory"}
 
     def _export(self) -> dict[str, Array]:
-        return self._policy.export()
+        first = min(self._policy.periods, default=len(self.problem.schedule))
+        return self._policy.export() | ({"first_period": np.array(first)} if first else {})
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         self._policy.restore(arrays)
-        if set(self._policy.tables) != set(range(self.problem.horizon or 1)):
+        periods = range(int(arrays.get("first_period", 0)), len(self.problem.schedule))
+        if self._policy.periods != set(periods):
             raise KeyError("a period's table")
+
+    def take_up(self, manifest: Manifest, arrays: dict[str, Array], source: PathLike) -> None:
+        super().take_up(manifest, arrays, source)
+        result = self._result
+        assert result
+        if result.value is not None:
+            cost, error = self.problem.sign * result.value, result.error or 0.0
+            self._solve.bounds = CostBounds(cost - error * (result.kind == "optimum"), cost + error)

@@ -6,17 +6,23 @@ import numpy as np
 
 from sdpgym.evaluation.regret import Judged
 from sdpgym.model.columns import Array, Columns, spread
-from sdpgym_agents.dp.stage import Stage, StageBuilder
+from sdpgym_agents.dp.stored.period import PeriodBuilder, StoredPeriod
 from sdpgym_agents.dp.tables import TablePolicy
 
 _REMEMBERED = 8
 
 
 class Judge:
-    """`gain` is the optimal cost a period under the average criterion, and otherwise 0."""
+    """Finds the advantages of a policy's decisions.
+
+    Args:
+        optimal: The optimal values and actions.
+        builder: Makes a builder that has the whole memory limit to itself.
+        gain: The optimal cost a period under the average criterion, and otherwise 0.
+    """
 
     def __init__(
-        self, optimal: TablePolicy, builder: Callable[[], StageBuilder], gain: float
+        self, optimal: TablePolicy, builder: Callable[[], PeriodBuilder], gain: float
     ) -> None:
         self._problem, self._optimal, self._builder, self._gain = (
             optimal.problem,
@@ -25,17 +31,19 @@ class Judge:
             gain,
         )
 
-    def decisions(self, period: int, states: Columns, asked: Columns) -> tuple[Judged, Stage]:
-        """The advantage of each action once it is repaired, and the stage that it makes."""
+    def decisions(
+        self, period: int, states: Columns, asked: Columns
+    ) -> tuple[Judged, StoredPeriod]:
+        """The advantage of each action once it is repaired, and the transitions that follow."""
         problem, builder = self._problem, self._builder()
         actions = [spread(part, len(states[0])) for part in problem.repair(period, states, asked)]
-        stage = builder.following(period, states, actions)
-        later = self._optimal.after(period, stage.successors)
+        built = builder.following(period, states, actions)
+        later = self._optimal.after(period, built.successors)
         values, best = self._optimal.look_up(period, states)
-        losses = stage.action_values(later) - self._gain - values
+        losses = built.action_values(later) - self._gain - values
         # The values of an endless horizon are good only to their tolerance.
         losses = np.where((np.array(actions) == best).all(axis=0), 0.0, losses.clip(min=0))
-        return Judged(losses, np.transpose(actions), best.T), stage
+        return Judged(losses, np.transpose(actions), best.T), built
 
     def follow(
         self, choose: Callable[[int, Columns], Columns]
@@ -43,22 +51,23 @@ class Judge:
         """Carry the states' distribution through an episode under a policy."""
         problem, builder = self._problem, self._builder()
         keys, probabilities = builder.opening()
-        known: dict[object, tuple[Columns, Judged, Stage]] = {}
+        known: dict[object, tuple[Columns, Judged, StoredPeriod]] = {}
         for step in range(problem.criterion.length):
             alive, period = builder.alive(keys), step if problem.horizon else 0
             keys, probabilities = keys[alive], probabilities[alive]
             if not len(keys):
                 return
             # An endless horizon soon comes back to a set of states that it has had.
-            if (seen := (period, *keys.tolist())) not in known:
-                states: Columns = builder.keys.decode(keys, builder.keys.state)
+            seen = period, tuple(keys) if keys.dtype == object else keys.tobytes()
+            if seen not in known:
+                states: Columns = builder.keys.states(keys)
                 known = dict([*known.items()][-_REMEMBERED:] if period == 0 else [])
                 known[seen] = states, *self.decisions(period, states, choose(period, states))
-            states, judged, stage = known[seen]
+            states, judged, built = known[seen]
             yield states, probabilities, judged
             keys, probabilities = (
-                stage.successors,
-                np.bincount(stage.choices.targets, probabilities),
+                built.successors,
+                np.bincount(built.choices.targets, probabilities),
             )
-            for chance in stage.steps:
+            for chance in built.steps:
                 probabilities = probabilities @ chance.matrix

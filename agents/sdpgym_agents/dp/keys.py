@@ -1,8 +1,7 @@
 """States as single integers, so that sets of them are sorted arrays."""
 
-from collections.abc import Iterable
-from itertools import accumulate
-from operator import mul
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -14,24 +13,63 @@ _DENSE_RATIO = 24  # up to this many possible keys for each one given, marking b
 
 
 class Keys:
-    """A mixed-radix code over a problem's variables, with the pending ones as its top digits."""
+    """A mixed-radix code over a problem's variables, the pending ones included.
 
-    def __init__(self, problem: DynamicProgram) -> None:
+    Args:
+        problem: Gives the variables and their ranges.
+        fields: The positions of the variables, from the lowest digit up, in groups that each
+            take whole bits of a key. By default there is one group, in the problem's order.
+    """
+
+    def __init__(
+        self, problem: DynamicProgram, fields: Sequence[Sequence[int]] | None = None
+    ) -> None:
         self._name = problem.name
         self._variables = (*problem.variables, *problem.pending)
-        self._strides = [1, *accumulate((v.size for v in self._variables), mul)]
         self.state = range(len(problem.variables))
         """The positions of the variables that a decision sees."""
         self.all = range(len(self._variables))
+        self.fields = [list(field) for field in fields or [self.all]]
+        if sorted(chain(*self.fields)) != list(self.all):
+            raise ValueError("the fields must hold each variable once")
+        self._strides: dict[int, int] = {}
+        self._masks: dict[int, int] = {}
+        self.bits = 0
+        """The length of a key."""
+        for field in self.fields:
+            stride = lowest = 1 << self.bits
+            for position in field:
+                self._strides[position] = stride
+                stride *= self._variables[position].size
+            self.bits = (stride - 1).bit_length()
+            self._masks |= dict.fromkeys(field, (1 << self.bits) - lowest)
         # Python's integers are slow, but a sampling agent needs few and they never overflow.
-        self.dtype = np.dtype(np.int64 if self._strides[-1] < 2**63 else object)
+        self.dtype = np.dtype(np.int64 if self.bits < 63 else object)
 
     def encode(self, columns: Columns, positions: Iterable[int], shape: tuple[int, ...]) -> Array:
         """The keys of states with these values at these positions, and the lowest elsewhere."""
-        keys = np.zeros(shape, self.dtype)
+        by_shape: dict[tuple[int, ...], Column] = {}  # so that each shape is broadcast only once
         for position, column in zip(positions, columns, strict=True):
-            keys += self._digits(position, column) * self._strides[position]
+            digits = self._digits(position, column)
+            term = digits * self._strides[position]
+            own = np.shape(digits)
+            by_shape[own] = by_shape[own] + term if own in by_shape else term
+        keys = np.zeros(shape, self.dtype)
+        for term in by_shape.values():
+            keys += term
         return keys
+
+    def of_states(self, states: Columns) -> Array:
+        """The keys of a batch of states at a decision."""
+        return self.encode(states, self.state, (len(states[0]),))
+
+    def states(self, keys: Array) -> list[Array]:
+        """The inverse of `of_states`."""
+        return self.decode(keys, self.state)
+
+    def mask(self, positions: Iterable[int]) -> int:
+        """The bits of the fields that hold these variables."""
+        return sum({self._masks[position] for position in positions})
 
     def _digits(self, position: int, column: Column) -> Array:
         variable, values = self._variables[position], np.asarray(column)
@@ -48,11 +86,12 @@ class Keys:
 
     def decode(self, keys: Array, positions: Iterable[int]) -> list[Array]:
         """The values at some positions."""
-        return [
-            self._digit(keys, position).astype(np.int64, copy=False)
-            + int(self._variables[position].low)
-            for position in positions
-        ]
+        columns = []
+        for position in positions:
+            digits = self._digit(keys, position).astype(np.int64, copy=False)
+            low = int(self._variables[position].low)
+            columns.append(digits + low if low else digits)
+        return columns
 
     def keep(self, keys: Array, positions: Iterable[int]) -> Array:
         """The keys with every variable outside `positions` at its lowest."""
@@ -62,9 +101,11 @@ class Keys:
         return kept
 
     def _digit(self, keys: Array, position: int) -> Array:
-        above = keys // self._strides[position]
-        size = self._variables[position].size
-        digit: Array = above - above // size * size  # NumPy's // is far faster than its %
+        if len(self.fields) > 1:
+            keys = keys & self._masks[position]
+        above, radix = keys // self._strides[position], self._variables[position].size
+        # NumPy's // is far faster than its %, and its & faster again.
+        digit: Array = above - above // radix * radix if radix & (radix - 1) else above & radix - 1
         return digit
 
 

@@ -11,15 +11,15 @@ from pydantic import Field
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
 from sdpgym.checking import Positive, PositiveCount, Seed, checked
-from sdpgym.errors import TooLargeError
+from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.model.columns import Array, Column, Columns
 from sdpgym.model.dynamic import Chance, DynamicProgram
 from sdpgym.model.problem import Parts, Problem
 from sdpgym_agents.discrete import not_discrete
-from sdpgym_agents.dp.memory import Memory
-from sdpgym_agents.dp.recursion import recurse
-from sdpgym_agents.dp.stage import StageBuilder
-from sdpgym_agents.dp.tables import Table, TablePolicy
+from sdpgym_agents.dp.limits import Deadline, DeadlinePassedError, Memory
+from sdpgym_agents.dp.stored.period import PeriodBuilder
+from sdpgym_agents.dp.stored.recursion import recurse
+from sdpgym_agents.dp.tables import TablePolicy, ValueTable
 
 _GIGABYTES_FOR_SEVERAL_ROOTS = 0.25
 
@@ -28,9 +28,12 @@ class WaningDP(Agent):
     """Sample waning (Rossi, "jsdp: a Java Stochastic DP Library").
 
     A plan replaces the noise k periods ahead by ceil(samples / factor^k) joint draws, and
-    values only the states that those reach. Its own value is an estimate.
+    values only the states that those reach. Its own value is an estimate. `learn` makes the first
+    plan, and any other is made when the agent acts, so that no limit of `learn` covers it.
 
     Args:
+        problem: A `DynamicProgram` with a finite horizon.
+        seed: Decides the draws.
         samples: The draws for the first period of a plan.
         factor: How fast they wane. With 1, every period has `samples`.
         sampling: "random", or "latin" for a Latin hypercube.
@@ -59,9 +62,10 @@ class WaningDP(Agent):
         super().__init__(problem, seed=seed)
         self._samples, self._factor, self._sampling = samples, factor, sampling
         self._replan, self._lookahead, self._memory_limit = replan, lookahead, memory_limit
-        self._policy = TablePolicy(self.problem, self._plan_in_groups)
+        self._policy = TablePolicy(self.problem, self._plan_on_demand)
         self.states = 0
         """How many states the first plan valued."""
+        self._refused = False
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -76,39 +80,58 @@ class WaningDP(Agent):
         draws = self._draws(self._samples, len(problem.opening), (0, 0))
         starts = np.broadcast_arrays(draws[:1].sum(axis=0), *problem.start([*draws]))[1:]
         keys = self._policy.keys.encode(starts, self._policy.keys.state, (self._samples,))
-        self.states, self._policy.tables = 0, {}
-        self._policy.add(self._plan_in_groups(0, np.unique(keys)))
+        self._refused = False
+        try:
+            tables, self.states = self._plan(0, np.unique(keys), Deadline(lambda: run.seconds_left))
+        except DeadlinePassedError:
+            return self._unplanned(run, "seconds")
+        except SdpgymError:
+            self._refused = True
+            raise
+        self._policy.tables = tables
         value = problem.sign * float(self._policy.tables[0].values_at(keys).mean())
         run.record(value)
         return run.finish("solved", value)
 
-    def _plan_in_groups(self, period: int, roots: Array) -> dict[int, Table]:
+    def _interim(self, run: Run) -> Result | None:
+        if self._refused:
+            return None
+        return run.finish("unfinished") if self.states else self._unplanned(run, "unfinished")
+
+    def _unplanned(self, run: Run, reason: str) -> Result:
+        return run.finish(reason).noting("The first plan was cut short, and is made on acting.")
+
+    def _plan_on_demand(self, period: int, roots: Array) -> dict[int, ValueTable]:
+        return self._plan(period, roots, Deadline())[0]
+
+    def _plan(
+        self, period: int, roots: Array, deadline: Deadline
+    ) -> tuple[dict[int, ValueTable], int]:
         """Plan from many states at once, since they share successors, as far as memory allows.
 
         A state's plan is the same whatever its group, because the draws depend only on periods.
+        Returns the tables that are of use later, and how many states were valued.
         """
         schedule = self._schedule(period)
-        planned = TablePolicy(self.problem, self._plan_in_groups)
-        size, done = len(roots), 0
+        planned = TablePolicy(self.problem, self._plan_on_demand)
+        size, done, states = len(roots), 0, 0
         while done < len(roots):
             limit = min(self._memory_limit, _GIGABYTES_FOR_SEVERAL_ROOTS if size > 1 else np.inf)
             what = f"{self.problem.name} is too large for dp-waning"
             memory = Memory(limit, what, "Set the option lookahead, or lower samples")
             try:
-                tables = recurse(
-                    StageBuilder(self.problem, memory), roots[done : done + size], schedule
-                )
+                builder = PeriodBuilder(self.problem, memory, deadline)
+                tables = recurse(builder, roots[done : done + size], schedule)
             except TooLargeError:
                 if size == 1:
                     raise
                 size = max(size // 4, 1)
                 continue
-            if self._result is None:
-                self.states += sum(len(table.keys) for table in tables.values())
+            states += sum(len(table.keys) for table in tables.values())
             reusable = period == 0 and not self._replan and self._lookahead is None
             planned.add(tables if reusable else {period: tables[period]})
             done += size
-        return planned.tables
+        return planned.tables, states
 
     def _schedule(self, first: int) -> dict[int, Sequence[Chance]]:
         problem, origin = self.problem, first if self._replan else 0

@@ -9,16 +9,22 @@ from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import not_discrete
-from sdpgym_agents.dp.memory import Memory
-from sdpgym_agents.dp.recursion import recurse
-from sdpgym_agents.dp.stage import StageBuilder
-from sdpgym_agents.dp.tables import Table, TablePolicy
+from sdpgym_agents.dp.limits import Memory
+from sdpgym_agents.dp.stored.period import PeriodBuilder
+from sdpgym_agents.dp.stored.recursion import myopic_tables
+from sdpgym_agents.dp.tables import TablePolicy
 from sdpgym_agents.graphs import act_by_node, not_a_graph
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 
 
 class Myopic(Agent):
-    """The action with the least expected cost in this period alone; of ties, the lowest."""
+    """The action with the least expected cost in this period alone; of ties, the lowest.
+
+    Args:
+        problem: A `DynamicProgram` or a `PolicyGraph`.
+        seed: Has no effect, since nothing is sampled.
+        memory_limit: In gigabytes, for listing the actions of a dynamic program's states.
+    """
 
     name = "myopic"
     seeded = False
@@ -34,7 +40,8 @@ class Myopic(Agent):
             )
         else:
             assert isinstance(problem, DynamicProgram)
-            self._choose = partial(TablePolicy(problem, partial(_solve, problem, memory_limit)).act)
+            solve = partial(myopic_tables, partial(_builder, problem, memory_limit))
+            self._choose = partial(TablePolicy(problem, solve).act)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -44,8 +51,6 @@ class Myopic(Agent):
         return self._choose(observations)
 
 
-def _solve(
-    problem: DynamicProgram, gigabytes: float, period: int, states: Array
-) -> dict[int, Table]:
+def _builder(problem: DynamicProgram, gigabytes: float) -> PeriodBuilder:
     memory = Memory(gigabytes, f"{problem.name} is too large for myopic", "Use ppo")
-    return recurse(StageBuilder(problem, memory), states, {period: problem.schedule[period]})
+    return PeriodBuilder(problem, memory)
