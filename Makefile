@@ -37,9 +37,9 @@ format: install
 
 install: .venv/installed
 
-# Once, and not in each process that needs it. HDDP uses every compiled part of the solver.
+# Once, and not in each process that needs it.
 compiled: .venv/based
-	PYTHONPATH=.:agents $(BIN)/python -c "import sdpgym, sdpgym_agents; sdpgym_agents.HDDP(sdpgym.problem('Assembly'))"
+	PYTHONPATH=.:agents $(BIN)/python .ci/compile.py
 
 .venv/based: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -12,6 +12,7 @@ import numpy as np
 
 from common import print_table
 from sdpgym.envs.registration import env_id
+from sdpgym.model.graph.stepping import CompiledStep
 
 ROUNDS = 9
 BASELINE = "CartPole-v1"
@@ -21,6 +22,7 @@ NAMES = (
     "BowserFuel",
     "BowserLocation",
     "Hydrothermal",
+    "HydrothermalCascade",
     "Cheese",
     "Tiger",
 )
@@ -72,6 +74,7 @@ def measured(timers: dict[str, Callable[[], float]]) -> dict[str, list[str]]:
 
 
 def main() -> None:
+    CompiledStep.patience = 0  # as in any run that is long, or that finds the step cached
     ids = {BASELINE: BASELINE} | {name: env_id(name) for name in NAMES}
     modes = [measured({name: timer(ids[name]) for name in ids}) for timer in (single, vector)]
     rows = ([name, *modes[0][name], *modes[1][name]] for name in ids)

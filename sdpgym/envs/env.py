@@ -101,7 +101,8 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         self._cutoff = step_limit(max_episode_steps) or usual
         self._no_costs = dict.fromkeys(self.problem.parts, 0.0)
         self._seed_key: int | None = None
-        self._episode = self._key = self._elapsed = 0
+        self._episode = self._elapsed = 0
+        self._noise = streams.EpisodeStream(0, 0, 0)
         self._state: Columns = ()
         self._options: Allowed = ()
         self._playing = False
@@ -115,8 +116,14 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = generator, -1
-        self._seed_key, self._episode = streams.seed_key(int(generator.integers(2**63))), 1
-        self._key = streams.episode_key(self._seed_key, 0)
+        self._seed_key, self._episode = streams.seed_key(int(generator.integers(2**63))), 0
+        self._take_next_stream()
+
+    def _take_next_stream(self) -> None:
+        """Draw all further noise from the seed's next episode."""
+        key = streams.episode_key(self._seed_key, self._episode)
+        self._noise = streams.EpisodeStream(key, self._draws, self._horizon or self._cutoff or 0)
+        self._episode += 1
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -135,10 +142,9 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
             self._seed_key, self._episode = streams.seed_key(seed), 0
         elif self._seed_key is None:
             self._seed_key = streams.seed_key(int(self.np_random.integers(2**63)))
-        self._key = streams.episode_key(self._seed_key, self._episode)
-        self._episode += 1
+        self._take_next_stream()
         self._elapsed, self._playing = 0, True
-        self._state = self.problem.start(streams.uniforms(self._key, 0, self._draws))
+        self._state = self.problem.start(self._noise.at(0))
         observation = self.problem.observe(0, self._state)
         if self.render_mode:
             self._frames = []
@@ -158,7 +164,7 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
             elapsed - 1 if horizon else 0,
             self._state,
             self._codec.one(action),
-            streams.uniforms(self._key, elapsed, self._draws),
+            self._noise.at(elapsed),
             self._options,
         )
         self._elapsed = elapsed

@@ -13,6 +13,7 @@ from sdpgym.model.columns import Array, Column
 
 Purpose: TypeAlias = Literal["test", "tuning", "training", "v1"]
 
+_SHORT_EPISODE, _BLOCK = 8, 128  # a block costs as much as several single positions
 _MASK = 2**64 - 1
 _STRIDE = 0x9E3779B97F4A7C15
 _FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
@@ -67,6 +68,33 @@ def uniforms(key: int, position: int, count: int) -> list[float]:
         numbers.append((((z ^ z >> 31) >> 12) + 0.5) * 2.0**-52)
         key += _STRIDE
     return numbers
+
+
+class EpisodeStream:
+    """`uniforms` for one episode. Once that has proved long, they are made in blocks.
+
+    Args:
+        key: The episode's key.
+        count: How many numbers there are at each position.
+        last: The last position that the episode is expected to reach.
+    """
+
+    __slots__ = ("_block", "_count", "_first", "_key", "_last")
+
+    def __init__(self, key: int, count: int, last: int) -> None:
+        self._key, self._count, self._last = key, count, last
+        self._first = 0
+        self._block: list[list[float]] = []
+
+    def at(self, position: int) -> list[float]:
+        """The numbers at a position, which is not before the one last asked for."""
+        if position - self._first >= len(self._block):
+            if not _SHORT_EPISODE <= position <= self._last - _SHORT_EPISODE:
+                return uniforms(self._key, position, self._count)
+            positions = np.arange(position, min(position + _BLOCK, self._last + 1))
+            block = batch_uniforms(np.array([self._key], np.uint64), positions, self._count)
+            self._first, self._block = position, block.T.tolist()
+        return self._block[position - self._first]
 
 
 def batch_uniforms(keys: Array, positions: Column, count: int) -> Array:

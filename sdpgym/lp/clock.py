@@ -22,6 +22,10 @@ class _Clock:
         lost, reading = self._state
         return time.perf_counter() - lost if reading is None else reading
 
+    def lost(self) -> float:
+        """For how many seconds it has been stopped in all, by which a deadline may be put off."""
+        return self._state[0]
+
     @contextmanager
     def stopped(self) -> Iterator[None]:
         """Stop the clock for a `with` block. Blocks may overlap, also in several threads."""
@@ -38,4 +42,4 @@ class _Clock:
 
 
 _CLOCK = _Clock()
-now, stopped = _CLOCK.now, _CLOCK.stopped
+now, lost, stopped = _CLOCK.now, _CLOCK.lost, _CLOCK.stopped

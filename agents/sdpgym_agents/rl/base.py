@@ -1,6 +1,5 @@
 """What the learners have in common."""
 
-import time
 from abc import abstractmethod
 from contextlib import suppress
 from importlib.util import find_spec
@@ -13,6 +12,7 @@ from sdpgym.agent.training import Result, Run
 from sdpgym.envs.batch import Batch
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
+from sdpgym.lp import clock
 from sdpgym.model.columns import Array
 from sdpgym.model.criteria import Average
 from sdpgym.model.graph.policy_graph import PolicyGraph
@@ -120,7 +120,7 @@ class Learner(Agent):
         env, before = self._session.env, {k: array.copy() for k, array in self._export().items()}
         steps, rate = env.steps, self._rate * max(1 - run.spent, _LEAST_RATE)
         grace = max(_GRACE_SECONDS, _GRACE_SHARE * (run.max_seconds or 0))
-        deadline = time.perf_counter() + run.seconds_left + grace
+        deadline = clock.now() + run.seconds_left + grace
         try:
             self._session.train(
                 self._round_steps, rate, max(1 - 2 * run.spent, _LEAST_RATE), deadline

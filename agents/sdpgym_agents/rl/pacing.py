@@ -1,11 +1,11 @@
 """Keeping a deadline in the midst of a round of training, however slow the env is."""
 
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
+from sdpgym.lp import clock
 from sdpgym.model.columns import Array
 
 _SECONDS_A_SLICE = 0.1
@@ -28,11 +28,11 @@ class Pacer:
         self._size, self._erratic = size, erratic
         self._widths: dict[int, int] = {}
         self.deadline = math.inf
-        """In the seconds of `time.perf_counter`."""
+        """In the seconds of `clock.now`."""
 
     def check(self) -> None:
         """Raise `OutOfTimeError` if the deadline has passed."""
-        if time.perf_counter() > self.deadline:
+        if clock.now() > self.deadline:
             raise OutOfTimeError
 
     def slices(self, period: int) -> Iterator[Array | None]:
@@ -46,11 +46,11 @@ class Pacer:
         first, width = 0, 1 if self._erratic else self._widths.get(period, 1)
         while first < self._size:
             self.check()
-            began, count = time.perf_counter(), min(width, self._size - first)
+            began, count = clock.now(), min(width, self._size - first)
             if count == self._size:
                 yield None
             else:
                 yield np.repeat([False, True, False], [first, count, self._size - first - count])
-            affordable = count * _SECONDS_A_SLICE / max(time.perf_counter() - began, 1e-9)
+            affordable = count * _SECONDS_A_SLICE / max(clock.now() - began, 1e-9)
             first += count
             width = self._widths[period] = max(int(min(_GROWTH * width, affordable, self._size)), 1)

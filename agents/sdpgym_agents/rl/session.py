@@ -67,7 +67,7 @@ class Session:
             steps: About how many env steps to collect.
             learning_rate: The optimiser's step size.
             exploration: The share of random actions, which only DQN reads.
-            deadline: The time of `time.perf_counter` at which to raise `OutOfTimeError`.
+            deadline: The time of `clock.now` at which to raise `OutOfTimeError`.
         """
         self.env.pacer.deadline = deadline
         self.model.lr_schedule = lambda _: learning_rate

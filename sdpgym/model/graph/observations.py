@@ -11,7 +11,8 @@ from sdpgym.model.dynamic import whole
 from sdpgym.model.graph.actions import FLOAT32_ERROR, roundest
 from sdpgym.model.graph.compiled import CompiledGraph
 from sdpgym.model.graph.nodes import END
-from sdpgym.model.graph.sampling import NodeStates, SingleEpisode
+from sdpgym.model.graph.records import FIRST_STATE, NODE, RecordLayout, SingleEpisode
+from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Variable
 
 _UNBOUNDED = 1e30  # an observation space must be finite
@@ -41,6 +42,12 @@ class Observer:
         self._labels = (*period, *node)
         sizes = len(self._labels), len(graph.initial), len(graph.randoms.names)
         self._starts = [*accumulate(sizes)]  # of the states, the random values and the beliefs
+        self._layout = layout = RecordLayout(graph)
+        end = (layout.beliefs if self._shows_beliefs else layout.randoms).stop
+        shown = [NODE] * len(self._labels) + [*range(FIRST_STATE, end)]
+        self._shows_nothing = not shown
+        # A record's entries that are shown. The period, or a lone 0, is written over the first.
+        self._shown = np.array(shown or [NODE])
 
     @cached_property
     def features(self) -> tuple[Variable, ...]:
@@ -65,19 +72,15 @@ class Observer:
 
         Args:
             period: The period, counted from 0.
-            state: The fields of a `NodeStates`.
+            state: The fields of a `NodeStates`, or a `SingleEpisode`.
         """
-        nodes, states, randoms, beliefs, _ = state
-        seen = np.zeros((len(nodes), len(self.features)), np.float32)
-        first_state, first_random, first_belief = self._starts
-        if self._horizon:
-            seen[:, 0] = period
-        if self.shows_node:
-            seen[:, first_state - 1] = nodes
-        seen[:, first_state:first_random], seen[:, first_random:first_belief] = states, randoms
-        if self._shows_beliefs:
-            seen[:, first_belief:] = beliefs
-        return seen[0] if isinstance(state, SingleEpisode) else seen
+        single = type(state) is SingleEpisode
+        records = state[0] if single else self._layout.pack(state)
+        # Without an axis, `take` reads a single record as a vector.
+        seen: Array = records.take(self._shown, None if single else 1).astype(np.float32)
+        if self._horizon or self._shows_nothing:
+            seen[0 if single else (..., 0)] = period if self._horizon else 0
+        return seen
 
     def read(self, observations: Array) -> NodeStates:
         """The node states behind observations, with float32's rounding undone as far as can be.

@@ -90,13 +90,21 @@ class Projection:
             found.status[rows], found.outputs[rows] = again.status, again.outputs
         return chosen, found.outputs
 
+    def solver(self, template: Template) -> Solver:
+        """The solver of a stage's `projection_program`.
+
+        Args:
+            template: The stage program.
+        """
+        if (solver := self._solvers.get(template)) is None:
+            program = projection_program(self._graph, template)
+            solver = self._solvers[template] = Solver(program, cost_unit=self._graph.cost_unit)
+        return solver
+
     def _solve(
         self, node: Node, here: NodeStates, request: Array, options: Any = 0, optional: bool = False
     ) -> Solutions:
-        graph = self._graph
-        if (solver := self._solvers.get(node.template)) is None:
-            program = projection_program(graph, node.template)
-            solver = self._solvers[node.template] = Solver(program, cost_unit=graph.cost_unit)
+        graph, solver = self._graph, self.solver(node.template)
         parameters = np.concatenate([node.parameters(here.randoms, options), request], axis=1)
         cases = Cases.zipped(here.states, parameters)
         return solve_stage(graph, node, solver, cases, None, optional, independent=True)

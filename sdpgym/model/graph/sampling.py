@@ -1,6 +1,7 @@
 """Sampling scenarios: the next node and its random values, between two decisions."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from sdpgym.model.columns import Array
 from sdpgym.model.graph.compiled import CompiledGraph
 from sdpgym.model.graph.nodes import END, Transitions
 
-_FINITE_DRAWS = 3  # for the child, its listed outcome, and at the start the true model
+FINITE_DRAWS = 3  # for the child, its listed outcome, and at the start the true model
 
 
 class NodeStates(NamedTuple):
@@ -33,10 +34,6 @@ class NodeStates(NamedTuple):
             rows: The episodes to keep, as a NumPy index.
         """
         return NodeStates(*[column[rows] for column in self])
-
-
-class SingleEpisode(NodeStates):
-    """A single env's episode as a batch of one. Its results are returned without the batch axis."""
 
 
 def by_node(nodes: Array) -> Iterator[tuple[int, Any]]:
@@ -64,9 +61,18 @@ class ScenarioSampler:
     def __init__(self, graph: CompiledGraph) -> None:
         self._nodes, self._root, self._process = graph.nodes, graph.root, graph.noise_process
         self._initial, self._prior = graph.initial, graph.prior
-        self._finite = graph.has_finite_noise
-        self.draws = _FINITE_DRAWS + graph.continuous_draws
+        self._finite, self._width = graph.has_finite_noise, len(graph.randoms.names)
+        edges = [*(node.transitions for node in graph.nodes), graph.root]
+        self._rows = {transitions: row for row, transitions in enumerate(edges)}
+        self.draws = FINITE_DRAWS + graph.continuous_draws
         """How many uniform numbers an episode needs for one step."""
+
+    @cached_property
+    def tables(self) -> tuple[Array, Array]:
+        """The graph's probabilities and outcomes, in the form that compiled code reads."""
+        from sdpgym.model.graph.drawing import tabulate  # loads numba
+
+        return tabulate(self._nodes, self._root)
 
     def start(self, noise: Array) -> NodeStates:
         """Draw each episode's true model, its first node, and that node's random values.
@@ -100,13 +106,14 @@ class ScenarioSampler:
             may_stop: Whether an episode stops with the probability that the children lack from 1.
                 If not, the children's probabilities are scaled to sum to 1.
         """
-        only = transitions.only
-        if only is None or only == END or may_stop:
-            nodes, randoms, beliefs = self._branch(transitions, options, here, noise, may_stop)
-        else:  # the usual case, kept quick
-            child, nodes, beliefs = self._nodes[only], np.empty(len(states), int), here.beliefs
-            nodes.fill(only)
-            randoms = child.outcomes.take(child.thresholds[0].searchsorted(noise[1]), 0)
+        from sdpgym.model.graph.drawing import draw_each  # loads numba
+
+        count = len(states)
+        choices = np.empty((count, 3), np.int64)
+        choices[:, 0], choices[:, 1], choices[:, 2] = self._rows[transitions], options, here.models
+        nodes, randoms = np.empty(count, np.int64), np.zeros((count, self._width))
+        beliefs = np.array(here.beliefs, float, order="C")
+        draw_each(self.tables, choices, noise[:2].T.copy(), may_stop, (nodes, randoms, beliefs))
         if not self._finite:
             for number, rows in by_node(nodes):
                 randoms[rows] = self._with_continuous(
@@ -123,32 +130,11 @@ class ScenarioSampler:
             here = self.advance(node.transitions, 0, here, here.states, noise, False)
         return drawn
 
-    def _branch(
-        self, transitions: Transitions, options: Any, here: NodeStates, noise: Array, may_stop: bool
-    ) -> tuple[Array, Array, Array]:
-        """The next nodes, their listed outcomes and the new beliefs, in the general case."""
-        models, edges = here.models, transitions.probabilities
-        level = noise[0] if may_stop else noise[0] * edges[options, models].sum(axis=1)
-        taken = (transitions.cumulative[options, models] <= level[:, None]).sum(axis=1)
-        nodes, beliefs = transitions.targets[taken], here.beliefs.copy()
-        randoms = np.zeros((len(nodes), self._nodes[0].outcomes.shape[1]))
-        for number, rows in by_node(nodes):
-            child = self._nodes[number]
-            if len(self._prior) > 1:
-                drawn = (child.thresholds[models[rows]] < noise[1, rows, None]).sum(axis=1)
-                edge = edges[np.broadcast_to(options, len(nodes))[rows], :, taken[rows]]
-                joint = beliefs[rows] * edge * child.probabilities[:, drawn].T
-                beliefs[rows] = joint / joint.sum(axis=1, keepdims=True)
-            else:
-                drawn = child.thresholds[0].searchsorted(noise[1, rows])
-            randoms[rows] = child.outcomes.take(drawn, 0)
-        return nodes, randoms, beliefs
-
     def _with_continuous(
         self, number: int, randoms: Array, before: Array, uniforms: Array
     ) -> Array:
         """A node's random values with the continuous ones drawn, given those of the step before."""
-        self._nodes[number].draw(randoms, uniforms[:, _FINITE_DRAWS:])
+        self._nodes[number].draw(randoms, uniforms[:, FINITE_DRAWS:])
         if self._process and number:  # a process needs a linear graph, so the node is the stage
             slots, process = self._process
             randoms[:, slots] = process.step(

@@ -1,13 +1,19 @@
 """Playing episodes of a policy graph: project the action, charge the stage, draw what follows."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.graph.compiled import CompiledGraph
-from sdpgym.model.graph.nodes import END
+from sdpgym.model.graph.nodes import END, Node, Template
 from sdpgym.model.graph.projection import REPAIR_TOLERANCE, Projection
-from sdpgym.model.graph.sampling import NodeStates, ScenarioSampler, SingleEpisode, by_node
+from sdpgym.model.graph.records import NODE, RecordLayout, SingleEpisode
+from sdpgym.model.graph.sampling import NodeStates, ScenarioSampler, by_node
 from sdpgym.model.problem import Step
+
+if TYPE_CHECKING:
+    from sdpgym.model.graph.stepping import CompiledStep
 
 
 class GraphSimulator:
@@ -21,9 +27,11 @@ class GraphSimulator:
 
     def __init__(self, graph: CompiledGraph, sampler: ScenarioSampler, sign: float) -> None:
         self._graph, self._sampler, self._sign = graph, sampler, sign
-        self._projection = Projection(graph)
+        self._projection, self._layout = Projection(graph), RecordLayout(graph)
+        self._compiled: dict[Template, CompiledStep | None] = {}
+        self._request = graph.action_codec.request
 
-    def start(self, noise: Columns) -> NodeStates:
+    def start(self, noise: Columns) -> Columns:
         """The first node states.
 
         Args:
@@ -31,7 +39,7 @@ class GraphSimulator:
         """
         if isinstance(noise, np.ndarray):
             return self._sampler.start(noise)
-        return SingleEpisode(*self._sampler.start(np.array(noise)[:, None]))
+        return SingleEpisode([self._layout.pack(self._sampler.start(np.array(noise)[:, None]))])
 
     def step(self, state: Columns, action: Columns, noise: Columns) -> Step:
         """Play one stage.
@@ -41,45 +49,65 @@ class GraphSimulator:
             action: One column, which holds the env's action or a batch of them.
             noise: Uniform numbers, as for `start`.
         """
-        if isinstance(state, SingleEpisode):
-            return self._step_one(state, action[0], noise)
-        here, names = NodeStates(*state), self._graph.parts
-        after = NodeStates(*[column.copy() for column in here])
-        results = np.zeros((len(here.nodes), len(names) + 1))
-        for number, rows in by_node(here.nodes):
-            some, results[rows] = self._step_at(
-                number, here.some(rows), action[0][rows], np.asarray(noise)[:, rows]
-            )
-            for column, part in zip(after, some, strict=True):
-                column[rows] = part
-        parts = dict(zip(names, results[:, :-1].T * self._sign, strict=True))
+        if type(state) is SingleEpisode:
+            return self._step_one(state[0], action[0], noise)
+        records, uniforms = self._layout.pack(state), np.asarray(noise).T
+        for number, rows in by_node(NodeStates(*state).nodes):
+            records[rows] = self._step_at(number, records[rows], action[0][rows], uniforms[rows])
+        after, results = self._layout.unpack(records), records[:, self._layout.results]
+        parts = dict(zip(self._graph.parts, results[:, :-1].T * self._sign, strict=True))
         return after, parts, results[:, -1] > REPAIR_TOLERANCE, after.nodes == END
 
-    def _step_one(self, here: SingleEpisode, action: Array, noise: Columns) -> Step:
+    def _step_one(self, records: Array, action: Array, noise: Columns) -> Step:
         """One episode's step, with its results as Python numbers."""
-        after, results = self._step_at(
-            here.nodes.item(), here, action[None], np.array(noise)[:, None]
-        )
-        *costs, distance = results.tolist()[0]
+        number, after = int(records.item(NODE)), records.copy()
+        # The usual case goes straight to the compiled call, since a microsecond counts here.
+        compiled = self._compiled.get(self._graph.nodes[number].template)
+        if not (compiled and compiled.ready) or compiled.play(
+            after, np.array([[*noise, *self._request(action).tolist()]])
+        ):
+            after = self._step_at(number, records, action[None], np.array([noise]))
+        costs = after[0, self._layout.results].tolist()
+        repaired = costs.pop() > REPAIR_TOLERANCE
         amounts = costs if self._sign > 0 else [-cost for cost in costs]
-        parts = dict(zip(self._graph.parts, amounts, strict=True))
-        return SingleEpisode(*after), parts, distance > REPAIR_TOLERANCE, after.nodes.item() == END
+        parts = dict(zip(self._graph.parts, amounts))  # noqa: B905
+        return SingleEpisode((after,)), parts, repaired, after.item(NODE) == END
 
-    def _step_at(
-        self, number: int, here: NodeStates, actions: Array, noise: Array
-    ) -> tuple[NodeStates, Array]:
-        """Step episodes that are all at one node.
+    def _step_at(self, number: int, records: Array, actions: Array, uniforms: Array) -> Array:
+        """The next records of episodes that are all at one node. Each array has a row for each."""
+        node = self._graph.nodes[number]
+        if node.template not in self._compiled:
+            self._compiled[node.template] = self._compiled_step(node.template)
+        compiled = self._compiled[node.template]
+        if compiled and not compiled.ready:
+            compiled.note_use(len(records))
+        if not (compiled and compiled.ready):
+            return self._step_in_parts(node, records, actions, uniforms)
+        after, inputs = records.copy(), np.hstack([uniforms, self._request(actions)])
+        if compiled.play_shared(after, np.ascontiguousarray(inputs)):
+            rows = np.isnan(after[:, -1])
+            after[rows] = self._step_in_parts(node, records[rows], actions[rows], uniforms[rows])
+        return after
 
-        Returns:
-            The next node states, and a row for each episode with its cost parts followed by the
-            distance by which its action was moved.
-        """
-        graph = self._graph
-        node, states = graph.nodes[number], len(graph.initial)
+    def _compiled_step(self, template: Template) -> "CompiledStep | None":
+        """A stage's step as one call, or None if it needs Python or HiGHS."""
+        if template.options or template.curves or not self._graph.has_finite_noise:
+            return None
+        from sdpgym.model.graph.stepping import CompiledStep  # loads numba
+
+        solver = self._projection.solver(template)
+        return solver.kernel and CompiledStep(self._graph, solver, self._sampler.tables)
+
+    def _step_in_parts(self, node: Node, records: Array, actions: Array, uniforms: Array) -> Array:
+        """`_step_at` for any stage, with a call for the projection and one for the sampling."""
+        graph, here = self._graph, self._layout.unpack(records)
         options, outputs = self._projection.project(node, here, actions)
-        after = self._sampler.advance(
-            node.transitions, options, here, outputs[:, :states], noise, graph.stops_at_random
+        states = outputs[:, : len(graph.initial)]
+        after = self._layout.pack(
+            self._sampler.advance(
+                node.transitions, options, here, states, uniforms.T, graph.stops_at_random
+            )
         )
-        if node.template.curves:
-            return after, np.hstack([graph.stage_costs(node, outputs), outputs[:, -1:]])
-        return after, outputs[:, states + graph.action_codec.size :]
+        after[:, self._layout.results.start : -1] = graph.stage_costs(node, outputs)
+        after[:, -1] = outputs[:, -1]
+        return after
