@@ -172,11 +172,11 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         terminated = bool(ended) or elapsed == horizon
         self._playing = not terminated
         costs, sign, reward = self._no_costs.copy(), problem.sign, 0.0
-        for name in parts:
-            if name not in costs:
-                raise problem.undeclared(parts)
-            costs[name] += float(parts[name]) * sign
-            reward -= costs[name]
+        for name, amount in parts.items():
+            costs[name] = cost = float(amount) * sign + 0.0  # never -0
+            reward -= cost
+        if len(costs) > len(self._no_costs):
+            raise problem.undeclared(parts)
         observation = problem.observe(elapsed if horizon else 0, self._state)
         if self.render_mode:
             self._record(observation, action, costs)

@@ -72,11 +72,12 @@ class ContinuousActions:
 
     def one(self, action: Any) -> Columns:
         """One action as a single column."""
-        usual = (
-            type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f"
-        )
-        if usual and all(map((1.0).__ge__, map(abs, action.tolist()))):
-            return (action,)
+        if type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f":
+            for value in action.tolist():
+                if not -1.0 <= value <= 1.0:
+                    break
+            else:
+                return (action,)
         return (_numbers(action, self.shape).astype(float).clip(-1, 1),)
 
     def many(self, actions: Any, count: int) -> Columns:

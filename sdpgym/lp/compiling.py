@@ -56,7 +56,7 @@ def allocator(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """A function for Python to call: free of the GIL, cached on disk, and at first interpreted."""
-    return cast(Function, _with_cache(_Routine(function, targetoptions=dict(_STRICT))))  # type: ignore[no-untyped-call]
+    return cast(Function, _with_cache(_Routine(function, targetoptions=dict(_STRICT))))
 
 
 def large_routine(function: Function) -> Function:
@@ -105,13 +105,13 @@ class _Routine(CPUDispatcher):
             if has_budget() and (self.uncached or not is_cached(self, *arguments)):
                 self.uncached = True
                 return self._interpret
-            return super()._compile_for_args(*arguments)  # type: ignore[no-untyped-call, no-any-return]
+            return super()._compile_for_args(*arguments)  # type: ignore[misc, no-any-return]
 
     def _interpret(self, *arguments: Any) -> Any:
         with clock.stopped():
             with suppress(NeedsCompilingError):
                 return interpret(self, *arguments)
-            compiled = super()._compile_for_args(*arguments)  # type: ignore[no-untyped-call]
+            compiled = super()._compile_for_args(*arguments)  # type: ignore[misc]
         return compiled(*arguments)
 
 

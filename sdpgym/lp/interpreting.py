@@ -134,7 +134,7 @@ def _names_in(code: CodeType) -> set[str]:
 
 def _translated(value: Any, names: set[str]) -> Any:
     """What interpreted code uses for a value, of which it may ask for the attributes `names`."""
-    if is_jitted(value):  # type: ignore[no-untyped-call]
+    if is_jitted(value):
         return _in_python(value)
     if isinstance(value, ModuleType) and value not in (np, math):
         used = names & {*vars(value)}

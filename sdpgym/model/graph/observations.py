@@ -11,7 +11,7 @@ from sdpgym.model.dynamic import whole
 from sdpgym.model.graph.actions import FLOAT32_ERROR, roundest
 from sdpgym.model.graph.compiled import CompiledGraph
 from sdpgym.model.graph.nodes import END
-from sdpgym.model.graph.records import FIRST_STATE, NODE, RecordLayout, SingleEpisode
+from sdpgym.model.graph.records import FIRST_STATE, RecordLayout, SingleEpisode
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Variable
 
@@ -44,10 +44,9 @@ class Observer:
         self._starts = [*accumulate(sizes)]  # of the states, the random values and the beliefs
         self._layout = layout = RecordLayout(graph)
         end = (layout.beliefs if self._shows_beliefs else layout.randoms).stop
-        shown = [NODE] * len(self._labels) + [*range(FIRST_STATE, end)]
-        self._shows_nothing = not shown
-        # A record's entries that are shown. The period, or a lone 0, is written over the first.
-        self._shown = np.array(shown or [NODE])
+        # An observation is a stretch of a record, with the period or a lone 0 written in front.
+        self._shows_nothing = end == FIRST_STATE and not self._labels
+        self._shown = slice(FIRST_STATE - (len(self._labels) or self._shows_nothing), end)
 
     @cached_property
     def features(self) -> tuple[Variable, ...]:
@@ -74,13 +73,14 @@ class Observer:
             period: The period, counted from 0.
             state: The fields of a `NodeStates`, or a `SingleEpisode`.
         """
-        single = type(state) is SingleEpisode
-        records = state[0] if single else self._layout.pack(state)
-        # Without an axis, `take` reads a single record as a vector.
-        seen: Array = records.take(self._shown, None if single else 1).astype(np.float32)
+        if type(state) is SingleEpisode:
+            seen = by_feature = state[0][0, self._shown].astype(np.float32)
+        else:
+            seen = self._layout.pack(state)[:, self._shown].astype(np.float32)
+            by_feature = seen.T
         if self._horizon or self._shows_nothing:
-            seen[0 if single else (..., 0)] = period if self._horizon else 0
-        return seen
+            by_feature[0] = period if self._horizon else 0
+        return seen  # type: ignore[no-any-return]
 
     def read(self, observations: Array) -> NodeStates:
         """The node states behind observations, with float32's rounding undone as far as can be.

@@ -8,7 +8,7 @@ from sdpgym.model.columns import Array, Columns
 from sdpgym.model.graph.compiled import CompiledGraph
 from sdpgym.model.graph.sampling import NodeStates
 
-NODE, MODEL, FIRST_STATE = 0, 1, 2
+MODEL, NODE, FIRST_STATE = 0, 1, 2
 
 
 class SingleEpisode(tuple[Array]):
@@ -20,7 +20,7 @@ class SingleEpisode(tuple[Array]):
 class RecordLayout:
     """The places in an episode's record.
 
-    A record holds the node, the true model, the incoming state, the random values and the
+    A record holds the true model, the node, the incoming state, the random values and the
     beliefs. It ends with the results of the step that led there: the cost parts, and then the
     distance by which the action was moved.
 

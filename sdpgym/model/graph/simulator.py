@@ -1,5 +1,6 @@
 """Playing episodes of a policy graph: project the action, charge the stage, draw what follows."""
 
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,7 @@ class GraphSimulator:
         self._graph, self._sampler, self._sign = graph, sampler, sign
         self._projection, self._layout = Projection(graph), RecordLayout(graph)
         self._compiled: dict[Template, CompiledStep | None] = {}
+        self._places = [*zip(graph.parts, count(self._layout.results.start))]  # in a record
         self._request = graph.action_codec.request
 
     def start(self, noise: Columns) -> Columns:
@@ -64,14 +66,14 @@ class GraphSimulator:
         # The usual case goes straight to the compiled call, since a microsecond counts here.
         compiled = self._compiled.get(self._graph.nodes[number].template)
         if not (compiled and compiled.ready) or compiled.play(
-            after, np.array([[*noise, *self._request(action).tolist()]])
+            after, np.array([*noise, *self._request(action).tolist()], float)[None]
         ):
             after = self._step_at(number, records, action[None], np.array([noise]))
-        costs = after[0, self._layout.results].tolist()
-        repaired = costs.pop() > REPAIR_TOLERANCE
-        amounts = costs if self._sign > 0 else [-cost for cost in costs]
-        parts = dict(zip(self._graph.parts, amounts))  # noqa: B905
-        return SingleEpisode((after,)), parts, repaired, after.item(NODE) == END
+        (record,) = after.tolist()
+        parts, sign = {}, self._sign
+        for name, place in self._places:
+            parts[name] = record[place] * sign
+        return SingleEpisode((after,)), parts, record[-1] > REPAIR_TOLERANCE, record[NODE] == END
 
     def _step_at(self, number: int, records: Array, actions: Array, uniforms: Array) -> Array:
         """The next records of episodes that are all at one node. Each array has a row for each."""
@@ -96,7 +98,7 @@ class GraphSimulator:
         from sdpgym.model.graph.stepping import CompiledStep  # loads numba
 
         solver = self._projection.solver(template)
-        return solver.kernel and CompiledStep(self._graph, solver, self._sampler.tables)
+        return CompiledStep(self._graph, solver, self._sampler.tables) if solver.kernel else None
 
     def _step_in_parts(self, node: Node, records: Array, actions: Array, uniforms: Array) -> Array:
         """`_step_at` for any stage, with a call for the projection and one for the sampling."""

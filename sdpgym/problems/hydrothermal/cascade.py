@@ -173,7 +173,7 @@ def _route_water(stage: Stage, system: CascadeSystem, inflows: Array) -> Express
     stage.require(volume.outgoing == volume.incoming + arriving - released)
     stage.cost(system.spill_price * spilled, "spill")
     stage.cost(system.turbine_price * turbined, "turbine")
-    return system.productivity * turbined
+    return turbined * system.productivity
 
 
 def _meet_loads(stage: Stage, system: CascadeSystem, hydro: Expression) -> None:
