@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # its `stats` takes a second to load, which then waits for the first use
 
 from sdpgym.checking import defaults
 from sdpgym.errors import SdpgymError, unknown
@@ -72,10 +72,10 @@ def named_demand(family: str, mean: float, variation: float = 0.2) -> Distributi
     if mean == 0:
         return Distribution([0])
     if family == "poisson":
-        return Distribution.of(_Law(stats.poisson, mean))
+        return Distribution.of(_Law(scipy.stats.poisson, mean))
     if family == "geometric":
-        return Distribution.of(_Law(stats.geom, 1 / (1 + mean), -1))
-    return given_demand(stats.norm(mean, variation * mean))
+        return Distribution.of(_Law(scipy.stats.geom, 1 / (1 + mean), -1))
+    return given_demand(scipy.stats.norm(mean, variation * mean))
 
 
 class _Law:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Annotated, TypeVar
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy import stats
 
 from sdpgym.checking import Count, NonNegative, PositiveCount, Share, checked
 from sdpgym.model.columns import Array, Column, Columns, where
@@ -132,7 +132,7 @@ def _demand_for_a(own_a: Array, own_b: Array, share: float, sellouts: int, most:
         above its stock s.
     """
     counts = np.arange(len(own_b))
-    switching = stats.binom.pmf(counts, counts[:, None], share)  # by customers turned away
+    switching = scipy.stats.binom.pmf(counts, counts[:, None], share)  # by those turned away
     table = np.zeros((sellouts + 1, min(most + 1, len(own_a) + len(own_b) - 1)))
     for row in range(sellouts + 1):
         turned_away = own_b[row:]  # the masses of 1, 2, ... customers
