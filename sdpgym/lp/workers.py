@@ -2,17 +2,23 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from sdpgym.lp.program import Cases, Solutions
+from sdpgym.lp.solver import Solver
+from sdpgym.lp.workspace import Workspace
 
-_LEAST_SHARE = 800
-_MOST_SHARES = 16
+LARGE_STAGE = 10
+"""The `Solver.effort`, in microseconds, from which a stage is worth keeping warm."""
+_LEAST_MICROSECONDS = 400  # of a share, since handing it to a thread costs about a fifth of that
+_LEAST_CASES = 20  # of a share beyond the second, since its first case starts far from its optimum
+_MOST_SHARES, _MOST_WORKSPACES = 16, 400
 
 
 class DeadlineError(Exception):
@@ -21,6 +27,8 @@ class DeadlineError(Exception):
 
 class Workers:
     """The threads that solve stage programs, and the time that they have.
+
+    Within a `with` block, they keep each share of each large stage warm from one batch to the next.
 
     Args:
         threads: Their number. Each solve starts from the last, so a batch is cut up by its size
@@ -32,30 +40,58 @@ class Workers:
         self, threads: int = 1, seconds_left: Callable[[], float] = lambda: math.inf
     ) -> None:
         self._threads, self._seconds_left = threads, seconds_left
+        self._workspaces: dict[Hashable, Workspace] = {}
+        self._most_workspaces = 0
         self._executor = ThreadPoolExecutor(max(threads - 1, 1))  # which starts them on demand
 
     def __enter__(self) -> "Workers":
+        self._most_workspaces = _MOST_WORKSPACES
         return self
 
     def __exit__(self, *_: object) -> None:
         self._executor.shutdown(cancel_futures=True)
+        self._workspaces.clear()
 
     def check_time(self) -> None:
         """Raise `DeadlineError` if the deadline has passed."""
-        if self._seconds_left() <= 0:
+        if self._seconds_left() < 1e-6:
             raise DeadlineError
 
-    def deadline(self) -> float | None:
-        """The `time.perf_counter()` at which the time is up, or None if there is no limit."""
-        return time.perf_counter() + left if (left := self._seconds_left()) < math.inf else None
+    def _workspace(self, solver: Solver, stage: Hashable, share: int) -> Workspace | None:
+        """A share's own workspace. A small stage needs none, as it starts cold in no time."""
+        key, room = (solver, stage, share), len(self._workspaces) < self._most_workspaces
+        if key not in self._workspaces and room and solver.effort >= LARGE_STAGE:
+            self._workspaces[key] = solver.workspace()
+        return self._workspaces.get(key)
 
-    def solve(self, solve: Callable[[Cases], Solutions], cases: Cases, effort: float) -> Solutions:
-        """Call `solve` on shares of the cases. `effort` is the microseconds that one takes."""
+    @contextmanager
+    def helping(self, work: Callable[[], object], most: int) -> Iterator[None]:
+        """Run `work` on each other thread beside a block, with at most `most` threads in all."""
+        futures = [self._executor.submit(work) for _ in range(min(self._threads, most) - 1)]
+        yield
+        for future in futures:
+            if not future.cancel():
+                future.result()
+
+    def solve(
+        self, solve: Callable[..., Solutions], solver: Solver, cases: Cases, stage: Hashable
+    ) -> Solutions:
+        """Solve cases in shares, and join the results.
+
+        Args:
+            solve: `solve(cases, workspace=, deadline=)` calls the solver on one share.
+            solver: That solver, whose effort sets the size of a share.
+            cases: The batch.
+            stage: Names the stage, so that each of its shares starts where it last ended.
+        """
         total = cases.pairs.shape[1]
-        wanted = min(int(total * effort / _LEAST_SHARE), total, _MOST_SHARES)
-        if wanted < 2:
-            return solve(cases)
-        count = 1 << wanted.bit_length() - 1
+        worth = int(total * solver.effort / _LEAST_MICROSECONDS)
+        wanted = min(worth, total, _MOST_SHARES, max(total // _LEAST_CASES, 2))
+        count = 1 << max(wanted, 1).bit_length() - 1
+        workspaces = [self._workspace(solver, stage, share) for share in range(count)]
+        deadline = time.perf_counter() + left if (left := self._seconds_left()) < math.inf else None
+        if count == 1:
+            return solve(cases, workspace=workspaces[0], deadline=deadline)
         shares = [*enumerate(pairwise(total * k // count for k in range(count + 1)))]
         results: dict[int, Solutions | Exception] = {}
         waiting = iter(shares)  # taking the next of a list is atomic
@@ -63,14 +99,13 @@ class Workers:
         def work() -> None:
             for number, (first, last) in waiting:
                 try:
-                    results[number] = solve(cases.some(slice(first, last)))
+                    some = cases.some(slice(first, last))
+                    results[number] = solve(some, workspace=workspaces[number], deadline=deadline)
                 except Exception as error:
                     results[number] = error
 
-        futures = [self._executor.submit(work) for _ in range(min(self._threads, count) - 1)]
-        work()
-        for future in futures:
-            future.result()
+        with self.helping(work, count):
+            work()
         for _, result in sorted(results.items()):  # so that the same failure is always told first
             if isinstance(result, Exception):
                 raise result

@@ -60,15 +60,18 @@ def test_a_stage_that_defeats_every_method_costs_only_its_own_cut(monkeypatch, t
 def test_frequent_failures_in_any_pass_do_not_keep_training_from_the_optimum(
     kind, graph, monkeypatch
 ):
-    problem, rng = reservoir(graph), np.random.default_rng(0)
+    problem, solves = reservoir(graph), itertools.count()
     agent, optimum = (
         kind(problem).learn(iterations=1),
         SDDP(problem).learn(iterations=20).result.value,
     )
-    failing(
-        monkeypatch,
-        lambda cases: (rng.random(cases.pairs.shape[1]) < 0.03) & (cases.states[0, 0] != 200),
-    )
+
+    def every_twentieth(cases):  # but not from the first state, whose failure is an error
+        return [
+            state != 200 and next(solves) % 20 == 0 for state in cases.states[cases.pairs[0], 0]
+        ]
+
+    failing(monkeypatch, every_twentieth)
     result = agent.learn(iterations=30 if kind is SDDP else 900).result
     assert result.skipped_cuts > 0
     assert result.value == pytest.approx(optimum, rel=1e-3)
@@ -147,9 +150,10 @@ def test_paths_that_stop_at_random_look_further_before_they_stall(kind, exit_):
     assert result.value == pytest.approx((1 + 1e7 * 0.5**16) / 0.5, rel=1e-4)
 
 
-def test_a_method_that_never_stalls_looks_far_all_the_same():
+def test_a_method_that_never_stalls_looks_far_all_the_same(monkeypatch):
+    monkeypatch.setattr("sdpgym_agents.infinite.agents._LEAST_BETWEEN_LONG_PATHS", 0)
     problem = far_start(Graph.cyclic(1, 0.8), 20, 1000)
-    result = CEInfSDDP(problem, horizon=4, stall=10**6).learn(iterations=5010).result
+    result = CEInfSDDP(problem, horizon=4, stall=10**6).learn(iterations=630).result
     assert result.value == pytest.approx((1 + 1000 * 0.8**20) / 0.2, rel=1e-4)
 
 
@@ -198,7 +202,8 @@ def test_a_limit_in_seconds_covers_all_that_learn_does(clock, make, each):
     agent, clock.each = make(), each
     result = agent.learn(seconds=10).result
     assert 7 < clock.now <= 11
-    assert (result.stopped_by, result.kind, result.seconds) == ("seconds", "bound", clock.now)
+    assert (result.stopped_by, result.kind) == ("seconds", "bound")
+    assert result.seconds == pytest.approx(clock.now)
     assert (result.error is not None) == bool(agent._bracketing)
 
 

@@ -141,7 +141,10 @@ class GapInfEDDP(Stationary):
 
 
 class CEInfSDDP(Stationary):
-    """Cut at a random next state, and start again every `2 * horizon` steps. It takes rings too."""
+    """Cut at a random next state, and start again every `2 * horizon` steps.
+
+    It takes rings too, on which it samples several paths for some laps and cuts them backwards.
+    """
 
     name = "ce-inf-sddp"
     strength = 60
@@ -156,7 +159,8 @@ class CEInfSDDP(Stationary):
 
     def preset(self, graph: PolicyGraph) -> Plugins:
         restart = 2 * max(self.horizon, len(graph.nodes))
-        return self._around(graph, forward.RandomWalk(restart), "stalled")
+        walk = forward.Laps if not_stationary(graph) else forward.RandomWalk
+        return self._around(graph, walk(restart), "stalled")
 
 
 class CyclicSDDP(Stationary):

@@ -1,7 +1,7 @@
-"""The forward passes of Ju and Lan's methods. Each gives one trial point an iteration.
+"""The forward passes of Ju and Lan's methods. Each cuts one node an iteration.
 
-The backward pass has solved every outcome from that point, so the next one is chosen among the
-states that those solves reached, at no further cost.
+Most take one trial point. The backward pass has solved every outcome from it, so the next one is
+chosen among the states that those solves reached, at no further cost.
 """
 
 import math
@@ -16,8 +16,10 @@ from sdpgym.model.columns import Array
 from sdpgym.model.graph.nodes import Transitions
 from sdpgym_agents.graphs import edges_of
 from sdpgym_agents.infinite.saturation import Saturation
+from sdpgym_agents.sddp.algorithm import forward_pass
 from sdpgym_agents.sddp.bounds.bracket import upper_model
 from sdpgym_agents.sddp.bounds.interpolant import Heights
+from sdpgym_agents.sddp.plugins.forward import batch_size
 from sdpgym_agents.sddp.plugins.protocols import TrainingState, TrialPoints
 from sdpgym_agents.sddp.subproblems import SubproblemBatch
 
@@ -176,6 +178,39 @@ class RandomWalk:
         training.mid_sweep = step + 1 < self.restart
         if training.mid_sweep:
             self._last = step + 1, point, next_states(training, point)
+
+
+@dataclass
+class Laps:
+    """CE-Inf-SDDP on a ring: sample paths of some laps, and cut them from their ends back.
+
+    Cutting on the way forward would carry what a cut has learned back only one node for each lap.
+    Each iteration takes one node, at well-spread points among the paths' states and the node's
+    latest trial points, since cuts at those keep the whole cost-to-go rising together.
+
+    Args:
+        longest: The steps of the longest path. Paths double from two laps to that, and start again.
+    """
+
+    longest: int
+    _steps: int = 0
+    _path: list[TrialPoints] = field(default_factory=list)
+
+    def __call__(self, training: TrainingState) -> Iterator[TrialPoints]:
+        from sdpgym_agents.sddp.plugins.spreading import spread  # loads numba
+
+        size, value_function = batch_size(training, 32), training.value_function
+        if not self._path:
+            again = not 0 < self._steps < self.longest
+            self._steps = min(
+                2 * (len(training.graph.nodes) if again else self._steps), self.longest
+            )
+            self._path = forward_pass(training, size, self._steps)[::-1]
+        node, states, _ = self._path.pop()
+        pool, training.mid_sweep = value_function.pools[node][0], bool(self._path)
+        among, luck = np.vstack([states, pool.points[:size]]), training.rng.random(size)
+        chosen = spread(among, among[:0], among.shape[1], *pool.cuts()[:2], luck)
+        yield TrialPoints(node, among[chosen], np.ones((len(chosen), 1)))
 
 
 @dataclass

@@ -13,6 +13,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.topology import Graph
 from sdpgym_agents.sddp.bounds.derived import derive_bounds
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
+from sdpgym_agents.sddp.plugins.forward import is_linear_chain
 from sdpgym_agents.sddp.plugins.protocols import Plugins
 from sdpgym_agents.sddp.transforms.graphs import with_common_children
 
@@ -85,6 +86,10 @@ def compile_routines(backend: Backend, graph: PolicyGraph) -> None:
     if size > _MOST_TO_INTERPRET:
         set_budget(0)
     _call_routines(backend, size > _MOST_TO_INTERPRET)
+    if size > _MOST_TO_INTERPRET and backend != "highs" and is_linear_chain(graph):
+        from sdpgym_agents.sddp.compiled.chain import compile_pass
+
+        compile_pass()
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """The cuts of one cost-to-go."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Pool:
         self._tops = np.zeros((groups, 0))
         self._best = np.zeros((groups, 0), np.int32)
         self._seen = np.zeros(1, np.int64)
+
+    @property
+    def selection(self) -> Selection:
+        """The cut selection that is in force."""
+        return None if self.adopted else self._selection
 
     @property
     def points(self) -> Array:
@@ -82,26 +87,26 @@ class Pool:
         if len(self._points) > self._states:
             states = np.hstack([states, beliefs])
             cuts = np.concatenate([cuts[..., :-1], -beliefs[:, None], cuts[..., -1:]], axis=2)
-        self._make_room(len(states))
-        arrays = self._planes, self._counts, self._points, self._tops, self._best, self._seen
+        arrays = self.arrays(len(states))
         offer = np.ascontiguousarray(states), np.ascontiguousarray(cuts)
         gain = take_in(arrays, *offer, self._states, self.lower_bound, self._cost_unit)
-        if gain and self._selection and not self.adopted:
+        if gain and self.selection:
             held = self._seen[0]
             for group, count in enumerate(self._counts.tolist()):
                 planes, points = self._planes[group, :, :count].T, self._points[:, :held].T
-                kept = self._selection(planes, points, self._best[group, :held])
+                kept = self.selection(planes, points, self._best[group, :held])
                 keep_only(arrays, group, kept, self._states)
         return gain
 
     def adopt(self, planes: Array) -> None:
         """Take rows of cuts as they are, into a pool of one group."""
-        self._make_room(len(planes))
+        self.arrays(len(planes))
         self._planes[0, :, self._counts[0] :][:, : len(planes)] = planes.T
         self._counts[0] += len(planes)
         self.adopted |= len(planes) > 0
 
-    def _make_room(self, more: int) -> None:
+    def arrays(self, more: int) -> tuple[Any, ...]:
+        """The pool as `upkeep` takes it, with room for so many more cuts and points."""
         needed = int(self._counts.max()) + more
         if needed > self._planes.shape[2]:
             self._planes = _widened(self._planes, needed + needed // 4)
@@ -110,6 +115,7 @@ class Pool:
             room = min(2 * needed, self._most_points)
             arrays = self._points, self._tops, self._best
             self._points, self._tops, self._best = (_widened(array, room) for array in arrays)
+        return self._planes, self._counts, self._points, self._tops, self._best, self._seen
 
     def export(self) -> dict[str, Array]:
         """All that `restore` needs."""

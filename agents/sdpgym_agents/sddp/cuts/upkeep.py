@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sdpgym.lp.compiling import routine, step
+from sdpgym.lp.compiling import routine, step, total
 from sdpgym.model.columns import Array
 
 _NOTHING = -1e300
@@ -35,8 +35,8 @@ def take_in(
             new[group] = cuts[index, group, -1]
             for k in range(states):
                 new[group] += cuts[index, group, k] * point[k]
-        gain = np.maximum(old, new).sum() - max(old.sum(), lower_bound)
-        if not gain > _ROUNDING * (abs(new.sum()) + unit):
+        gain = total(np.maximum(old, new)) - max(total(old), lower_bound)
+        if not gain > _ROUNDING * (abs(total(new)) + unit):
             continue
         most = max(most, gain)
         place = seen[0] % room

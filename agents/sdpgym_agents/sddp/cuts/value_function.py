@@ -12,7 +12,7 @@ import numpy as np
 from sdpgym.lp.program import Cases, Program, Solutions, Status
 from sdpgym.lp.solver import Backend, Solver
 from sdpgym.lp.terms import Terms
-from sdpgym.lp.workers import ALONE, DeadlineError, Workers
+from sdpgym.lp.workers import ALONE, Workers
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.failure import StageError
 from sdpgym.model.graph.nodes import Node, Template, Transitions
@@ -92,7 +92,7 @@ class ValueFunction:
         """The same cuts, on another form of the graph that has the same states."""
         other = copy.copy(self)
         other.graph, other.risk = graph, NestedRisk(graph, self.risk.measures)
-        for name in "root", "families", "incoming_bounds":
+        for name in "root", "families", "incoming_bounds", "cut_effort":
             vars(other).pop(name, None)
         return other
 
@@ -170,21 +170,36 @@ class ValueFunction:
         """Shape (2, count): each point with each outcome, so that neighbours share a basis."""
         from sdpgym.lp.ordering import all_pairs, nearby_order  # loads numba
 
+        return all_pairs(nearby_order(states), self.outcome_order(node))
+
+    def outcome_order(self, node: Node) -> Array:
+        """The numbers of a node's outcomes, with each near the one before."""
+        from sdpgym.lp.ordering import nearby_order
+
         if node not in self._orders:
             self._orders[node] = nearby_order(node.outcomes)
-        return all_pairs(nearby_order(states), self._orders[node])
+        return self._orders[node]
+
+    @cached_property
+    def cut_effort(self) -> float:
+        """The microseconds that the solves for one cut are expected to take, on average."""
+        nodes = enumerate(self.graph.nodes)
+        each = np.array([len(node.outcomes) * self.solver(k, True).effort for k, node in nodes])
+        cuts = [each[node.transitions.children].sum() for node in self.graph.nodes]
+        return float(np.sum(cuts) / max(np.count_nonzero(cuts), 1)) or 1.0
 
     def solve_cases(
-        self, node: int, solver: Solver, cases: Cases, workers: Workers, **how: Any
+        self, node: int, solver: Solver, cases: Cases, workers: Workers, option: int = 0, **how: Any
     ) -> Solutions:
         """`solve_stage` on the workers' threads, which raises `DeadlineError` if time runs out."""
         solve = partial(solve_stage, self.graph, self.graph.nodes[node], solver, **how)
-        try:
-            return workers.solve(partial(solve, deadline=workers.deadline()), cases, solver.effort)
-        except StageError as error:
-            if error.status == Status.TIMED_OUT:
-                raise DeadlineError from None
-            raise
+        while True:  # a pause for compiling can pass a solve's deadline, but costs the run no time
+            try:
+                return workers.solve(solve, solver, cases, (node, option))
+            except StageError as error:
+                if error.status != Status.TIMED_OUT:
+                    raise
+            workers.check_time()
 
     def solve(
         self,
@@ -207,7 +222,7 @@ class ValueFunction:
         """
         solve, pools = partial(self.solve_cases, node, solver, workers=workers), self.pools[node]
         how["optional"] = len(pools) > 1
-        every = [solve(cases(k), cuts=pool.cuts(), **how) for k, pool in enumerate(pools)]
+        every = [solve(cases(k), option=k, cuts=pool.cuts(), **how) for k, pool in enumerate(pools)]
         if len(every) == 1:
             return np.zeros(len(every[0].values), int), every[0]
         values = np.array([found.values for found in every])

@@ -1,23 +1,36 @@
 """The default forward pass: many sampled paths, and a well-spread choice among their states."""
 
 import math
-import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from functools import partial
 
 import numpy as np
 
+from sdpgym.lp import clock
+from sdpgym.lp.workers import LARGE_STAGE
+from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates, by_node
 from sdpgym_agents.graphs import Visit, children_key
+from sdpgym_agents.sddp.plugins.duality import benders
 from sdpgym_agents.sddp.plugins.protocols import TrainingState, TrialPoints
 from sdpgym_agents.sddp.plugins.sampling import decide, sample_paths
+from sdpgym_agents.sddp.plugins.selection import level_one
 
-_CANDIDATES = 4
-"""Paths followed for each trial point. A step on a path is one solve, and a cut is many."""
+_CANDIDATES, _FEW_STATES = 4, 12
+"""Paths followed for each trial point, up to so many states. A step on a path is one solve, and a
+cut is many. Among more states all points are far apart, so there is nothing to choose."""
 _ROUNDS, _LEAST_IN_A_ROUND = 4, 8
 _FIRST_SIZE, _GROWTH, _LARGEST_SIZE = 16, 1.4, 1024
+_MICROSECONDS_IN_A_BATCH = 3000
 _SMALL_ITERATIONS = 10
-_SHARE_OF_TIME_PLANNED = 0.98
+_SHARE_OF_TIME_PLANNED, _MOST_SHARE_OF_TIME = 0.98, 0.25
+_LEAST_SOLVES_TO_COMPILE = 1500  # in an iteration; fewer are not worth the wait on a first run
+
+
+def batch_size(training: TrainingState, most: int) -> int:
+    """The trial points that a node should take at once: many if cuts are cheap, and at least 2."""
+    return min(max(int(_MICROSECONDS_IN_A_BATCH / training.value_function.cut_effort), 2), most)
 
 
 class SpreadPaths:
@@ -27,46 +40,110 @@ class SpreadPaths:
     node is cut in rounds, and before each round its decisions are made again under the newest cuts.
 
     A cut is soon outgrown, as the stages after it improve. So small iterations find where the
-    policy goes, and ever larger ones set the accuracy, the last taking all the time that is left.
+    policy goes, and with few states ever larger ones set the accuracy. With many states no batch
+    could cover them, and iterations stay small.
 
     Args:
-        paths: The trial points for each step. None for 16, which grows unless the run has a
-            limit in iterations.
+        paths: The trial points for each step. None for up to 16, by the cost of a cut, which grow
+            unless the run has a limit in iterations.
     """
 
     def __init__(self, paths: int | None) -> None:
-        self._paths, self._size = paths, paths or _FIRST_SIZE
+        self._paths, self._size = paths, 0
 
     def __call__(self, training: TrainingState) -> Iterator[TrialPoints]:
-        run, began = training.run, time.perf_counter()
-        grows = not (self._paths or run.max_iterations)
-        planned = _SHARE_OF_TIME_PLANNED * run.max_seconds if grows and run.max_seconds else np.inf
-        deadline = began - run.seconds + planned
+        run, began = training.run, clock.now()
+        least = self._paths or batch_size(training, _FIRST_SIZE)
+        few_states = len(training.graph.initial) <= _FEW_STATES
+        grows = few_states and not (self._paths or run.max_iterations)
+        allowed = run.max_seconds if grows and run.max_seconds else math.inf
+        pace = _Pace(began - run.seconds + _SHARE_OF_TIME_PLANNED * allowed)
         # A generator for each iteration lets a stored policy go on exactly as it would have.
         rng = np.random.default_rng([training.seed, training.iterations])
-        training.paths = self._size = self._size if run.iterations else self._paths or _FIRST_SIZE
-        groups = _by_children(training, sample_paths(training, self._size * _CANDIDATES, rng))
-        quotas = [math.ceil(sum(len(v.paths) for v in group) / _CANDIDATES) for group in groups]
-        turned, asked, taken, left = time.perf_counter(), 0, 0, sum(quotas)
-        for group, quota in zip(groups[::-1], quotas[::-1], strict=True):
-            now = time.perf_counter()  # take fewer points if need be, to reach the root in time
-            pace = (deadline - now) * asked / (max(now - turned, 1e-9) * left) if asked else 1.0
-            left, quota = left - quota, math.ceil(quota * min(max(pace, 1e-9), 1))
-            asked += quota
-            for points in _in_rounds(training, group, quota, rng):
-                taken += len(points.states)
-                yield points
-        if grows:
-            early, now = training.iterations < _SMALL_ITERATIONS, time.perf_counter()
-            useful = not early and taken > asked / 3 and training.gain > 0
-            self._resize(useful, (deadline - now) / max(now - began, 1e-9))
+        training.paths = self._size = max(self._size if run.iterations else 0, least)
+        taken = yield from _sweep(training, _CANDIDATES if few_states else 1, pace, rng)
+        if not grows:
+            return
+        if training.iterations < _SMALL_ITERATIONS or taken <= pace.asked / 3 or not training.gain:
+            self._size //= 2
+            return
+        now = clock.now()
+        last = max(now - began, 1e-9)
+        left, factor = (
+            (pace.deadline - now) / last,
+            min(_GROWTH, _MOST_SHARE_OF_TIME * allowed / last),
+        )
+        if left < 2 * factor:  # no room for two more, so the last takes all the time that is left
+            factor = left
+        self._size = min(math.ceil(self._size * factor), _LARGEST_SIZE)
 
-    def _resize(self, useful: bool, repeats_left: float) -> None:
-        """Grow if more points would have been of use, as far as the time that is left allows."""
-        room_for_two = repeats_left >= _GROWTH * (1 + _GROWTH)
-        factor = _GROWTH if room_for_two else repeats_left
-        size = math.ceil(self._size * factor) if useful else self._size // 2
-        self._size = min(max(size, _FIRST_SIZE), _LARGEST_SIZE)
+
+class _Pace:
+    """Takes fewer trial points than planned if it must, to be back at the root by a deadline."""
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline, self._began, self._left, self.asked = deadline, 0.0, 0, 0
+
+    def start(self, planned: int) -> None:
+        self._began, self._left = clock.now(), planned
+
+    def quota(self, planned: int, nodes: int = 1) -> int:
+        """The trial points for each of the next so many nodes."""
+        now, share = clock.now(), 1.0
+        if self.asked:
+            speed = self.asked / max(now - self._began, 1e-9)
+            share = (self.deadline - now) * speed / self._left
+        quota = math.ceil(planned * min(max(share, 1e-9), 1))
+        self._left, self.asked = self._left - planned * nodes, self.asked + quota * nodes
+        return quota
+
+
+def _sweep(
+    training: TrainingState, candidates: int, pace: _Pace, rng: np.random.Generator
+) -> Generator[TrialPoints, None, int]:
+    """One iteration's trial points, of which the number is returned."""
+    size = training.paths
+    if _suits_compiled_pass(training, size):
+        from sdpgym_agents.sddp.compiled.chain import ChainPass  # loads numba
+
+        sampling, paths = training.plugins.sampling, size * candidates
+        chain = ChainPass(training.value_function, training.workers, sampling, size, paths, rng)
+        if chain.forward():
+            pace.start(size * (len(training.graph.nodes) - 1))
+            yield from chain.backward(training, partial(pace.quota, size))
+            return chain.taken
+    groups = _by_children(training, sample_paths(training, size * candidates, rng))
+    quotas = [math.ceil(sum(len(v.paths) for v in group) / candidates) for group in groups]
+    pace.start(sum(quotas))
+    taken = 0
+    for group, quota in zip(groups[::-1], quotas[::-1], strict=True):
+        for points in _in_rounds(training, group, pace.quota(quota), rng):
+            taken += len(points.states)
+            yield points
+    return taken
+
+
+def is_linear_chain(graph: PolicyGraph) -> bool:
+    """Whether one node follows another to the last, with no integers, options or learning."""
+    every = [graph.root, *(node.transitions for node in graph.nodes)]
+    plain = not (graph.has_integers or graph.option_names or len(graph.models) > 1)
+    return plain and bool(graph.horizon) and all(len(t.children) <= 1 for t in every)
+
+
+def _suits_compiled_pass(training: TrainingState, size: int) -> bool:
+    """Whether the graph is a chain of small linear stages, with the default plug-ins for cuts."""
+    graph, value_function = training.graph, training.value_function
+    return bool(
+        is_linear_chain(graph)
+        and not value_function.multiple
+        and (training.plugins.duality is benders and value_function.risk.neutral)
+        and value_function.pools[0][0].selection in (None, level_one)
+        and size * sum(len(node.outcomes) for node in graph.nodes) >= _LEAST_SOLVES_TO_COMPILE
+        and all(
+            s.kernel and s.effort < LARGE_STAGE
+            for s in map(value_function.solver, range(len(graph.nodes)))
+        )
+    )
 
 
 def _by_children(training: TrainingState, visits: list[Visit]) -> list[list[Visit]]:

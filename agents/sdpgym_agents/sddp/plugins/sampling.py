@@ -43,6 +43,12 @@ def decide(
     chosen, workers = None, training.workers
     if options > 1:
         chosen = np.where(rng.random(count) < exploration, rng.integers(options, size=count), -1)
+    elif count > 4 * len(training.graph.nodes[node].outcomes):  # then many paths coincide
+        keys = np.hstack([here.states, here.randoms, here.beliefs])
+        _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        if len(first) < count:
+            distinct = decide(training, rng, node, here.some(first))
+            return Decisions(*(column[inverse] for column in distinct))
     try:
         return training.value_function.decide(node, here, workers=workers, preferred=chosen)
     except StageError as error:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from sdpgym.lp.compiling import routine
+from sdpgym.lp.compiling import routine, total
 from sdpgym.model.columns import Array
+
+_NEWEST = 256  # so many cuts tell the slopes well enough
 
 
 @routine
@@ -36,7 +38,7 @@ def _weights(points: Array, states: int, planes: Array, counts: Array) -> tuple[
     """Each coordinate's worth at each point, and the worth of the points' whole scatter there."""
     weights, sizes = np.zeros(points.shape), np.zeros(points.shape[1])
     for group in range(len(counts)):
-        cuts = planes[group, :, : counts[group]]
+        cuts = planes[group, :, max(counts[group] - _NEWEST, 0) : counts[group]]
         for j in range(points.shape[1]):
             heights = cuts[-1].copy()
             for k in range(states):
@@ -46,10 +48,16 @@ def _weights(points: Array, states: int, planes: Array, counts: Array) -> tuple[
             for k in range(states):
                 weights[k, j] += abs(cuts[k, highest])
     for k in range(len(points)):
-        scatter, mean = points[k].std(), weights[k].mean()
+        offsets = points[k] - total(points[k]) / len(sizes)
+        scatter, mean = (
+            np.sqrt(total(offsets * offsets) / len(sizes)),
+            total(weights[k]) / len(sizes),
+        )
         if scatter > 1e-12 * abs(points[k, 0]):
             # No coordinate may count for nothing, or some points would never be tried.
-            weights[k] += mean / 50 if mean > 0 else max(sizes.mean(), 1e-6) / (50 * scatter)
+            weights[k] += (
+                mean / 50 if mean > 0 else max(total(sizes) / len(sizes), 1e-6) / (50 * scatter)
+            )
             sizes += weights[k] * scatter
         else:
             weights[k] = 0.0
@@ -63,6 +71,7 @@ def _approach(points: Array, weights: Array, sizes: Array, new: int, nearest: Ar
     for k in range(len(points)):
         row, worth = points[k], weights[k]
         for j in range(len(nearest)):
-            distances[j] += ((row[j] - row[new]) * (worth[j] + worth[new])) ** 2
+            apart = (row[j] - row[new]) * (worth[j] + worth[new])
+            distances[j] += apart * apart
     for j in range(len(nearest)):
         nearest[j] = min(nearest[j], distances[j] / (sizes[j] + sizes[new]))

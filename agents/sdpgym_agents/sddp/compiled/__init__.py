@@ -1,0 +1,1 @@
+"""The default forward pass and its backward pass as one compiled routine, for small stages."""
