@@ -254,6 +254,44 @@ def test_gains_that_differ_by_state_are_not_called_solved(monkeypatch):
     assert result.value <= 1 <= result.value + result.error
 
 
+class Seasons(sdpgym.DynamicProgram):
+    """Stock for a demand that rises through a cycle of weeks, which makes the chain periodic."""
+
+    actions = (Variable("order", 0, 3),)
+    initial_state = (0, 0)
+
+    def __init__(self, weeks, criterion):
+        self.weeks, self.criterion = weeks, criterion
+        self.variables = (Variable("stock", 0, 9), Variable("week", 0, weeks - 1))
+
+    def options(self, period, state):
+        return (Between(0, minimum(9 - state[0], 3)),)
+
+    def decide(self, period, state, action):
+        return (state[0] + action[0], (state[1] + 1) % self.weeks), {}
+
+    def chances(self, period):
+        return [Chance(range(3), self.sell, on=(0, 1))]
+
+    def sell(self, values, extra):
+        demand = extra + 4 * values[1] // self.weeks
+        sold = minimum(values[0], demand)
+        return (values[0] - sold, values[1]), {"cost": values[0] - sold + 9 * (demand - sold)}
+
+
+@pytest.mark.parametrize("criterion", [Discounted(0.9999), Average()])
+def test_a_periodic_chain_takes_few_sweeps(criterion, monkeypatch):
+    problem, sweeps = Seasons(52, criterion), itertools.count()
+    look_ahead = period.BellmanOperator.look_ahead
+    monkeypatch.setattr(
+        period.BellmanOperator, "look_ahead", lambda *given: (next(sweeps), look_ahead(*given))
+    )
+    result = streamed(problem, block=2**14, threads=1).learn(iterations=30).result
+    assert result.kind == "optimum"
+    assert result.value == pytest.approx(DP(problem).learn().result.value, rel=1e-8)
+    assert next(sweeps) < 2000  # sweeps alone would take 30,000 or more
+
+
 @pytest.mark.parametrize("criterion", [Finite(3), Discounted(0.8), Average(30, 5)])
 def test_a_packed_policy_is_saved_judged_and_extended(criterion, tmp_path):
     problem = Workshop(0, criterion)

@@ -169,12 +169,14 @@ class ExactSolve:
     @contextmanager
     def _opened_storage(self, working: float) -> Iterator[Storage]:
         problem, options, what = self._problem, self._options, self._too_large
+        limit = usable_bytes(options.memory_limit)
         storage: Storage
         if options.directory is not None:
             model = problem.fingerprint + " all states" * (options.method == "backward")
-            storage = DirectoryStorage(options.directory, repr(problem), model, what, self._remedy)
+            storage = DirectoryStorage(
+                options.directory, repr(problem), model, limit - working, what, self._remedy
+            )
         else:
-            limit = usable_bytes(options.memory_limit)
             advice = (
                 f"and the limit is {limit / 1e9:.3g} GB, of which {working / 1e9:.2g} is for "
                 f"working. {self._remedy}, keep the tables on disk with the option directory, or "

@@ -61,11 +61,15 @@ class DirectoryStorage(Storage):
         directory: It is made if it is missing. Files of other names in it are left alone.
         problem: The model in words, for messages.
         model: A text that tells this model from any other.
+        memory: The bytes of memory that the threads do not need.
         what: How a refusal begins.
         remedy: What it advises, besides a larger disk.
     """
 
-    def __init__(self, directory: str, problem: str, model: str, what: str, remedy: str) -> None:
+    def __init__(
+        self, directory: str, problem: str, model: str, memory: float, what: str, remedy: str
+    ) -> None:
+        self._memory = memory
         self._path = Path(directory).expanduser().absolute()
         self._index = self._path / f"{FORMAT}.json"
         self._maps: weakref.WeakValueDictionary[str, mmap.mmap] = weakref.WeakValueDictionary()
@@ -128,6 +132,9 @@ class DirectoryStorage(Storage):
             raise SdpgymError(
                 f"Cannot keep tables in {self._path}: {error.strerror}. {remedy}."
             ) from None
+
+    def spare_memory(self) -> float:
+        return self._memory
 
     def _allocate(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         path = self._path / f"sdpgym-{uuid.uuid4().hex}.bin"

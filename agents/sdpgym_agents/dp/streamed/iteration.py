@@ -6,6 +6,7 @@ sweep reads one array and writes another, so the threads' order does not matter.
 """
 
 import numpy as np
+from scipy.sparse import linalg
 
 from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
@@ -22,6 +23,8 @@ from sdpgym_agents.dp.tables import PackedTable
 
 _DAMPING = 0.9  # any value below 1 keeps relative values from cycling on a periodic chain
 _MOST_EVALUATIONS = 200
+_PATIENCE = 10  # evaluations in a row that make no headway, before GMRES is tried
+_FEWEST_VECTORS, _MOST_VECTORS, _RESTARTS = 16, 160, 3  # of GMRES
 _SHRINKAGE = 1e-4, 0.05  # the least and most of a residual that evaluating a policy may leave
 
 
@@ -55,7 +58,7 @@ class StreamedIteration:
         earlier: PackedTable | None,
     ) -> None:
         self._context, self._by_policy, self._tolerance = context, by_policy, tolerance
-        self._discount = context.problem.criterion.discount
+        self._discount, self._shortfalls = context.problem.criterion.discount, 0
         period = StreamedPeriod(context, 0)
         if not explored(context, 0):
             _explore(period, opening[0])
@@ -152,18 +155,63 @@ class StreamedIteration:
         needed = 0.25 / self._residual.excess(self._tolerance)
         span = self._residual.most - self._residual.least
         goal = span * max(float(np.clip(self._changed, *_SHRINKAGE)), needed)
+        if self._shortfalls >= _PATIENCE:
+            if self._correct(goal):
+                return
+            self._shortfalls = 0
         for _ in range(_MOST_EVALUATIONS // 2):
             self._evaluate(self._values, self._next_values)
             span, before = self._evaluate(self._next_values, self._values), span
-            if span <= goal or span >= before * (1 - 1e-9):
+            if span <= goal:
+                self._shortfalls = 0
                 return
+            if span >= before * (1 - 1e-9):  # as under a policy with several recurrent classes
+                self._shortfalls += 1
+                return
+        self._shortfalls = _PATIENCE
+
+    def _correct(self, goal: float) -> bool:
+        """Solve the policy's equations by GMRES, if memory allows. Returns whether that helped.
+
+        Sweeps alone take very long on a chain that is nearly periodic, as one with seasons is.
+        """
+        size, relative = len(self._values), self._discount == 1 and not self._ends_early
+        vectors = min(int(self._context.storage.spare_memory() / (8 * size)) - 12, _MOST_VECTORS)
+        if vectors < _FEWEST_VECTORS:
+            return False
+        costs = self._policy_step(np.zeros(size))
+
+        def multiply(vector: Array) -> Array:  # for relative values, their mean stands for the gain
+            product: Array = vector - (self._policy_step(vector) - costs) + relative * vector.mean()
+            return product
+
+        change = self._policy_step(self._values) - self._values
+        change -= relative * change.mean()
+        span, system = np.ptp(change), linalg.LinearOperator((size, size), multiply, dtype=float)
+        with np.errstate(all="ignore"):
+            share = min(goal / span, 1) / 10
+            step = linalg.gmres(system, change, rtol=share, restart=vectors, maxiter=_RESTARTS)[0]
+            values = self._values + step - relative * step.mean()
+            helped = bool(np.ptp(self._policy_step(values) - values) < span / 2)
+        if helped:
+            self._values[:] = values
+        return helped
+
+    def _policy_step(self, values: Array) -> Array:
+        """The greedy policy's cost of one period, plus `values` afterwards."""
+        self._operator.look_ahead(np.ascontiguousarray(values))
+        return np.concatenate(self._context.map(self._follow, self._context.slices(len(values))))
+
+    def _follow(self, part: slice) -> Array:
+        values = self._operator.post_decision_values(self._keys[part].astype(np.int64, copy=False))
+        values += self._costs[part]
+        return values
 
     def _evaluate(self, values: Array, out: Array) -> float:
         """One sweep under the greedy policy. Returns the span of the change."""
 
         def sweep(part: slice) -> tuple[float, float]:
-            new = self._operator.post_decision_values(self._keys[part].astype(np.int64, copy=False))
-            new += self._costs[part]
+            new = self._follow(part)
             out[part] = self._relaxed(values[part], new)
             new -= values[part]
             return new.min(), new.max()

@@ -41,6 +41,10 @@ class Storage:
                 f"{in_gigabytes(needed)} for its tables, {self._limit}"
             )
 
+    def spare_memory(self) -> float:
+        """The bytes that are left for arrays in memory, outside the storage."""
+        return self.capacity - sum([*self._sizes.values()])
+
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """A new array, whose room is given back once nothing refers to it."""
         self.foresee(math.prod(shape) * np.dtype(dtype).itemsize)
