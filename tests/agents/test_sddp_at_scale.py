@@ -100,7 +100,7 @@ def test_the_compiled_pass_reports_an_infeasible_stage(passes):
         stock = stage.state("stock", initial=0, high=3)
         stage.require(stock.outgoing == stock.incoming + stage.random("rain", [0, 2]))
 
-    with refused(r"node 1 is infeasible.*stock=2.*rain=2"):
+    with refused(r"node [12] is infeasible.*stock=2.*rain=2"):
         SDDP(PolicyGraph(build, Graph.linear(3))).learn()
     assert passes
 

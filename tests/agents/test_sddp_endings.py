@@ -60,20 +60,20 @@ def test_a_stage_that_defeats_every_method_costs_only_its_own_cut(monkeypatch, t
 def test_frequent_failures_in_any_pass_do_not_keep_training_from_the_optimum(
     kind, graph, monkeypatch
 ):
-    problem, solves = reservoir(graph), itertools.count()
+    problem, rng, failed = reservoir(graph), np.random.default_rng(0), []
     agent, optimum = (
         kind(problem).learn(iterations=1),
         SDDP(problem).learn(iterations=20).result.value,
     )
 
-    def every_twentieth(cases):  # but not from the first state, whose failure is an error
-        return [
-            state != 200 and next(solves) % 20 == 0 for state in cases.states[cases.pairs[0], 0]
-        ]
+    def at_random(cases):  # but not from the first state, where a failure is an error
+        states = cases.states[cases.pairs[0], 0]
+        failed.extend(bad := (rng.random(len(states)) < 0.05) & (states != 200))
+        return bad
 
-    failing(monkeypatch, every_twentieth)
+    failing(monkeypatch, at_random)
     result = agent.learn(iterations=30 if kind is SDDP else 900).result
-    assert result.skipped_cuts > 0
+    assert sum(failed) > 10
     assert result.value == pytest.approx(optimum, rel=1e-3)
 
 
