@@ -129,3 +129,5 @@ def check_function(name: str, function: Any, arguments: str) -> None:
         inspect.signature(function).bind(*arguments.split())
     except TypeError:
         raise SdpgymError(f"{name} must be a function of ({arguments}).") from None
+    except ValueError:  # a built-in function or an older NumPy's ufunc, which has no signature
+        return

@@ -99,7 +99,7 @@ def test_a_users_own_models_are_scored_in_one_call():
         50,
     )
     assert table.difference("model", "by hand") == (0, 0) != table.difference("model", "unscaled")
-    with refused("observes shape"):
+    with refused("cannot play this other problem"):
         sdpgym.evaluate("BowserFuel", model)
 
 

@@ -30,15 +30,20 @@ CASES = [
 ]
 
 
+def small(kind):
+    """Options that make an agent quick to train."""
+    sizes = {"n_envs": 16 if kind.name.endswith("ppo") else 128, "sample_steps": 100}
+    return {name: size for name, size in sizes.items() if name in defaults(kind)}
+
+
 @pytest.mark.parametrize("kind", agent_classes(), ids=lambda kind: kind.name)
 def test_every_agent_acts_the_same_after_saving_twice(kind, tmp_path):
     problems = [sdpgym.problem(name, **parameters) for name, parameters in CASES]
     suited = [problem for problem in problems if kind.objection(problem) is None]
     assert suited
     learner = kind.access == "samples"
-    small = {"n_envs": 16} if kind.name.endswith("ppo") else {}
     for problem in suited[:: 3 if learner else 1]:
-        agent = kind(problem, seed=3, **small).learn(iterations=2)
+        agent = kind(problem, seed=3, **small(kind)).learn(iterations=2)
         agent.save(tmp_path / "first")
         load(tmp_path / "first").save(tmp_path / "second")
         twin = load(tmp_path / "second")
@@ -127,7 +132,7 @@ def test_every_agent_keeps_its_policy_when_an_error_ends_training(kind, tmp_path
 
     problems = (sdpgym.problem(name, **parameters) for name, parameters in CASES)
     problem, calls = next(one for one in problems if kind.objection(one) is None), []
-    agent = kind(problem, **{"n_envs": 4} if "n_envs" in defaults(kind) else {})
+    agent = kind(problem, **small(kind))
     with suppress(ZeroDivisionError):
         agent.learn(iterations=3, progress=progress, checkpoint=tmp_path / "checkpoint")
     assert (agent.result.stopped_by == "error") == bool(calls)  # some have nothing to iterate

@@ -206,6 +206,21 @@ def test_a_model_that_draws_for_itself_is_still_recognised(own):
     assert Noisy().fingerprint == Noisy().fingerprint
 
 
+def test_listed_models_that_differ_in_small_ways_are_told_apart():
+    def model(offered=((0,), (1,), (0,)), cost=1e9, names="ab"):
+        return sdpgym.dynamic_program(
+            initial_state=0,
+            actions=lambda period, state: [names[k] for k in offered[state]],
+            noise=[0],
+            transition=lambda period, state, action, outcome: (state + 1) % 3,
+            cost=lambda period, state, action, outcome: cost,
+            criterion=sdpgym.Finite(3),
+        )
+
+    models = [model(), model(), model(((0,), (1,), (1,))), model(cost=1e9 + 8), model(names="xy")]
+    assert len({one.fingerprint for one in models}) == 4
+
+
 def test_graphs_whose_noise_differs_only_in_the_far_tail_are_told_apart(own):
     def capped(cap):
         return Sampled(lambda uniforms: 20 * np.minimum(uniforms[:, 0], cap))

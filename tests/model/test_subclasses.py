@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import sdpgym
+from sdpgym.checking import check_function
 from sdpgym.model import Between, Chance, Conditional, Variable, maximum
 from support import refused
 
@@ -87,3 +88,9 @@ def test_the_fingerprint_of_a_subclass_covers_what_it_adds():
         sdpgym.Finite(2),
     ]
     assert len({Mine(extra).fingerprint for extra in extras * 2}) == len(extras)
+
+
+def test_a_function_without_a_signature_is_taken_on_trust():
+    check_function("cost", max, "first, second")
+    with refused("function of \\(first, second\\)"):
+        check_function("cost", abs, "first, second")

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import sdpgym
+from sdpgym.envs.streams import episode_seeds
 from sdpgym.problems.hydrothermal.folder import read_system
 from sdpgym.problems.hydrothermal.system import (
     brazil,
@@ -68,7 +69,8 @@ def test_the_built_in_system_is_the_fit_of_the_record(reference_data, caplog):
 def test_the_env_pays_what_sddp_simulates(preset):
     problem = sdpgym.problem("Hydrothermal", stages=12, outcomes=20, preset=preset)
     agent, env = SDDP(problem).learn(iterations=15), sdpgym.make(problem)
-    paid = [rollout(env, lambda seen: agent.predict(seen)[0], seed) for seed in range(30)]
+    seeds = episode_seeds("test", 0, 30).tolist()
+    paid = [rollout(env, lambda seen: agent.predict(seen)[0], seed) for seed in seeds]
     assert paid == pytest.approx(agent.simulate(30).scores, rel=1e-4)
     table = sdpgym.compare(problem, {"sddp": agent, "myopic": Myopic(problem)}, 300)
     assert [(row.agent, row.repaired) for row in table.rows] == [("sddp", 0), ("myopic", 0)]
