@@ -80,7 +80,7 @@ class Observer:
             by_feature = seen.T
         if self._horizon or self._shows_nothing:
             by_feature[0] = period if self._horizon else 0
-        return seen  # type: ignore[no-any-return]
+        return seen
 
     def read(self, observations: Array) -> NodeStates:
         """The node states behind observations, with float32's rounding undone as far as can be.
