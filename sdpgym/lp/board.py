@@ -8,6 +8,7 @@ A board is an int64 array of `SIZE` entries. Those from `JOB` on describe the jo
 """
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 from numba import types
@@ -18,6 +19,7 @@ from sdpgym.lp.terms import Array
 
 # Each counter has a cache line to itself.
 _POSTED, _CLAIMED, _DONE, _FIRST, CLOSED, JOB, SIZE = 0, 8, 16, 24, 25, 26, 32
+_intrinsic: Callable[[Any], Any] = intrinsic  # which has no annotations
 _SPINS = 200  # before a waiting thread offers its core to another
 
 
@@ -26,7 +28,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(array.data, [arguments[1]])
 
 
-@intrinsic
+@_intrinsic
 def _load(typing: Any, board: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, *call: Any) -> Any:
         return builder.load_atomic(_address(context, builder, *call), "seq_cst", 8)
@@ -34,7 +36,7 @@ def _load(typing: Any, board: Any, index: Any) -> Any:
     return types.int64(board, types.int64), lower
 
 
-@intrinsic
+@_intrinsic
 def _replace(typing: Any, board: Any, index: Any, old: Any, new: Any) -> Any:
     """Compare and swap: whether the entry was `old`, in which case it is now `new`."""
 

@@ -18,7 +18,7 @@ from sdpgym_agents.sddp.compiled.routine import (
     BACKWARD,
     FORWARD,
     SERVE,
-    Job,
+    SolveJob,
     Link,
     Paths,
     extend,
@@ -68,7 +68,10 @@ class ChainPass:
         self._paths = Paths(states, np.array(drawn), luck, graph.cost_unit)
         in_a_round = max(math.ceil(quota / _rounds(quota)) for quota in range(1, size + 1))
         cases = max(paths, in_a_round * max(len(link.order) for link in links))
-        self._job, self._points = Job.blank(paths, cases, states.shape[2]), states[0, :size].copy()
+        self._job, self._points = (
+            SolveJob.blank(paths, cases, states.shape[2]),
+            states[0, :size].copy(),
+        )
         self.taken = 0
         """How many trial points it has found."""
 

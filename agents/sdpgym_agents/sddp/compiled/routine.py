@@ -54,7 +54,7 @@ class Paths(NamedTuple):
     cost_unit: float
 
 
-class Job(NamedTuple):
+class SolveJob(NamedTuple):
     """The cases that the threads are solving, and their results, with room for the most."""
 
     board: Array
@@ -69,7 +69,7 @@ class Job(NamedTuple):
     """The kernel's room to work in, which alone is each thread's own."""
 
     @classmethod
-    def blank(cls, points: int, cases: int, states: int) -> "Job":
+    def blank(cls, points: int, cases: int, states: int) -> "SolveJob":
         """Room for so many incoming states and cases."""
         given = np.zeros(SIZE, np.int64), np.zeros((points, states)), np.zeros((2, cases), np.int64)
         slopes, outgoing = np.zeros((2, cases, states))
@@ -91,7 +91,7 @@ def extend(chain: Any, link: Any) -> None:
 
 
 @inlined
-def _work(chain: Any, job: Job, leading: bool) -> None:
+def _work(chain: Any, job: SolveJob, leading: bool) -> None:
     """Solve shares of the posted jobs. Each starts cold, so it is the same in any thread."""
     while True:
         share = claim(job.board, leading)
@@ -119,7 +119,7 @@ def _work(chain: Any, job: Job, leading: bool) -> None:
 
 
 @inlined
-def _solve(chain: Any, job: Job, node: int, count: int, reports: int) -> None:
+def _solve(chain: Any, job: SolveJob, node: int, count: int, reports: int) -> None:
     """Have the job's first `count` cases solved at a node."""
     shares = 1 if count < _LEAST_TO_SHARE else 2
     while shares < _MOST_SHARES and count >= 2 * shares * _CASES_IN_A_SHARE:
@@ -131,7 +131,7 @@ def _solve(chain: Any, job: Job, node: int, count: int, reports: int) -> None:
 
 
 @inlined
-def _decide(chain: Any, job: Job, paths: Paths, node: int, first: int, last: int) -> bool:
+def _decide(chain: Any, job: SolveJob, paths: Paths, node: int, first: int, last: int) -> bool:
     """Put the decisions of some paths at a node into the next node's states.
 
     A path that the kernel cannot solve takes another's state. False if it can solve none.
@@ -153,7 +153,7 @@ def _decide(chain: Any, job: Job, paths: Paths, node: int, first: int, last: int
 
 
 @inlined
-def _cuts_at(chain: Any, job: Job, child: int, points: Array) -> tuple[Array, Array]:
+def _cuts_at(chain: Any, job: SolveJob, child: int, points: Array) -> tuple[Array, Array]:
     """The cut at each point from all outcomes of the child, and whether the kernel failed at it."""
     link, size = chain[child], points.shape[1]
     crowded = len(points) > len(link.order)  # the denser set goes inside
@@ -180,7 +180,7 @@ def _cuts_at(chain: Any, job: Job, child: int, points: Array) -> tuple[Array, Ar
 
 @inlined
 def _cut_node(
-    chain: Any, job: Job, paths: Paths, node: int, quota: int, rounds: int, taken: Array
+    chain: Any, job: SolveJob, paths: Paths, node: int, quota: int, rounds: int, taken: Array
 ) -> tuple[float, int, int]:
     """Cut a node's cost-to-go in rounds, at up to `quota` points, which go into `taken`.
 
@@ -212,7 +212,7 @@ def _cut_node(
         kept = np.zeros(counts[0] + 1, np.bool_)
         for highest in best[0, : seen[0]]:
             kept[highest] = True
-        keep_only(link.pool, np.int64(0), kept[:-1], size)
+        keep_only(link.pool, len(counts) - 1, kept[:-1], size)
     return gain, count, left
 
 
@@ -231,7 +231,7 @@ def _define(digest: str) -> Callable[..., tuple[int, float, int, int]]:
         or paths the kernel failed at. After such a failure it returns at once.
         """
         _ = digest  # part of the cache's key
-        job, paths, (node, stop, quota, rounds) = Job(*buffers), Paths(*sampled), plan
+        job, paths, (node, stop, quota, rounds) = SolveJob(*buffers), Paths(*sampled), plan
         gain, points, left = 0.0, 0, 0
         if task == SERVE:
             _work(chain, job, False)
