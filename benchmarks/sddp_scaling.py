@@ -1,11 +1,17 @@
-"""How an SDDP iteration grows with stages, outcomes and reservoirs, and where HiGHS takes over."""
+"""How an SDDP iteration grows with stages, outcomes and reservoirs, and what a solve costs."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
 import sdpgym
 from common import in_new_process, peak_megabytes, print_table
+from sdpgym.lp.interpreting import set_budget
+from sdpgym.lp.ordering import nearby_order
+from sdpgym.lp.program import Cases, Cuts, Solutions
+from sdpgym.lp.solver import Solver
+from sdpgym.lp.terms import Terms
 from sdpgym.problems.hydrothermal.planning import operate
 from sdpgym.problems.hydrothermal.system import System, brazil
 from sdpgym_agents import SDDP
@@ -42,18 +48,50 @@ def iteration(stages: int, outcomes: int, reservoirs: int, backend: str, paths: 
     return [(history[4].seconds - history[2].seconds) / 2, peak_megabytes()]
 
 
+def solve_times(reservoirs: int, backend: str, iterations: int = 12) -> list[str]:
+    """The microseconds of a warm solve in the later half of a textbook SDDP, and `effort`."""
+    graph = sdpgym.problem("HydrothermalCascade", reservoirs=reservoirs)
+    nodes, rng = graph.nodes, np.random.default_rng(0)
+    planes = np.zeros((len(nodes), 1, reservoirs + 1, iterations))
+    counts = np.zeros((len(nodes), 1), np.int64)
+    stages, spent = [], []
+    for node in nodes:
+        kept = node.template.outgoing
+        program = replace(node.template.program, linked=kept, outputs=Terms.diagonal(kept))
+        solver = Solver(program, backend, graph.cost_unit)
+        stages.append((solver, solver.workspace(), node.parameters(node.outcomes, 0)))
+
+    def solve(t: int, state: np.ndarray, outcomes: np.ndarray) -> Solutions:
+        solver, workspace, parameters = stages[t]
+        cuts = Cuts(planes[t], counts[t], 0.0) if counts[t, 0] else None
+        cases = Cases(state[None], parameters, np.array([0 * outcomes, outcomes]))
+        began = time.thread_time()
+        found = solver.solve(cases, cuts, workspace=workspace)
+        spent.extend([(time.thread_time() - began) / len(outcomes)] * len(outcomes))
+        return found
+
+    for _ in range(iterations):
+        path = [np.array(graph.initial, float)]
+        for t, node in enumerate(nodes[:-1]):
+            path.append(solve(t, path[-1], rng.integers(len(node.outcomes), size=1)).outputs[0])
+        for t in range(len(nodes) - 1, 0, -1):
+            found = solve(t, path[t], nearby_order(nodes[t].outcomes))
+            slopes = found.slopes.mean(axis=0)
+            planes[t - 1, 0, :, counts[t - 1, 0]] = *slopes, found.values.mean() - slopes @ path[t]
+            counts[t - 1] += 1
+    return [f"{1e6 * np.mean(spent[len(spent) // 2 :]):.1f}", f"{stages[1][0].effort:.1f}"]
+
+
 def main() -> None:
     sizes = (12, 100, 4), (120, 100, 4), (12, 1000, 4), (12, 100, 40)
     rows = ([*size, *in_new_process(iteration, *size, "auto", 16)] for size in sizes)
     rows = ([*row[:3], f"{row[3]:.2f}", f"{row[4]:.0f}"] for row in rows)
     print_table(["stages", "outcomes", "reservoirs", "seconds an iteration", "peak MB"], rows)
 
-    def both(reservoirs: int) -> list[object]:
-        times = [iteration(3, 20, reservoirs, backend, 2)[0] for backend in ("kernel", "highs")]
-        return [reservoirs, reservoirs * 13 // 4, *(f"{seconds:.3f}" for seconds in times)]
-
-    headings = ["reservoirs", "rows and states", "kernel, seconds an iteration", "HiGHS"]
-    print_table(headings, map(both, (4, 40, 80, 160)))
+    set_budget(0)
+    headings = ["reservoirs", "kernel, us a solve", "estimated", "HiGHS", "estimated"]
+    rows = ([n, *solve_times(n, "kernel"), *solve_times(n, "highs")] for n in (4, 40, 160, 320))
+    print_table(headings, rows)
 
 
 if __name__ == "__main__":

@@ -59,6 +59,15 @@ def routine(function: Function) -> Function:
     return cast(Function, _with_cache(_Routine(function, targetoptions=dict(_STRICT))))
 
 
+def lean_routine(function: Function) -> Function:
+    """A `routine` that allocates nothing, and so need not count references to its arrays.
+
+    Those counts are atomic, which is slow when threads share the arrays.
+    """
+    options = _STRICT | {"_nrt": False}
+    return cast(Function, _with_cache(_Routine(function, targetoptions=options)))
+
+
 def large_routine(function: Function) -> Function:
     """A `routine` for work that is never small: it is always compiled, and may reorder its sums.
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
+from sdpgym.lp import clock
+from sdpgym.lp.effort import highs_effort, kernel_effort, suits_kernel
 from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status
 from sdpgym.lp.scaling import scale
 from sdpgym.lp.terms import Array
@@ -16,19 +18,17 @@ if TYPE_CHECKING:
 
 Backend: TypeAlias = Literal["auto", "kernel", "highs"]
 
-MOST_KERNEL_ROWS = 600
-"""Counting a row for each linked column. benchmarks/sddp_scaling.py shows why."""
-_MOST_COLD_ROWS = 150  # with a random matrix, every case starts cold
 _FEW_INTEGERS = 50  # with more, a search stops within 1e-4 unless `exact`; its bound stays valid
-_MOST_KERNEL_ENTRIES = 20_000_000  # its matrix is dense
 
 
 class Solver:
-    """Solves many cases of one program. It keeps nothing between calls, so threads can share it.
+    """Solves many cases of one program.
+
+    No result depends on an earlier call but through a `Workspace`, so threads can share a solver.
 
     Args:
         program: The program, in the model's own units.
-        backend: "auto" takes the kernel for a small linear program, and HiGHS for any other.
+        backend: "auto" takes the one that should be quicker, going by the program's sizes.
             Integer programs always go to HiGHS.
         cost_unit: The size of a typical cost, for scaling. By default it is the program's own.
         exact: Whether the search of a program with many integers closes its gap fully.
@@ -46,21 +46,15 @@ class Solver:
         self._scaled = scale(program, cost_unit)
         linked = 0 if program.linked is None else len(program.linked)
         self._no_cuts = Cuts.none(linked)
-        rows = program.constraints.size + linked
-        terms = program.constraints
-        cold = ((terms.symbols >= 0) & (terms.parameters >= 0)).any()
-        small = (
-            rows <= (_MOST_COLD_ROWS if cold else MOST_KERNEL_ROWS)
-            and rows * program.columns <= _MOST_KERNEL_ENTRIES
-        )
         self.kernel = None
         """The compiled back end, or None if all goes to HiGHS."""
-        self.effort = 2000.0 if program.integer.any() else 60 + 2.5 * rows
+        self.effort = highs_effort(program)
         """About how many microseconds a warm solve takes. It depends on the sizes alone."""
-        if not program.integer.any() and (backend == "kernel" or (backend == "auto" and small)):
+        wanted = backend == "kernel" or (backend == "auto" and suits_kernel(program))
+        if wanted and not program.integer.any():
             from sdpgym.lp.kernel import Kernel  # loads numba
 
-            self.effort = 1 + 0.1 * rows + 0.0023 * rows**2
+            self.effort = kernel_effort(program)
             self.kernel = Kernel(self._scaled, self.effort)
         self.fallbacks = 0
         """How many cases the kernel has handed to HiGHS."""
@@ -87,10 +81,15 @@ class Solver:
     ) -> Solutions:
         """Solve each case. The caller checks the status.
 
-        Each solve starts from the one before, so similar cases should be neighbours. Where there
-        are several optima, the one found then depends on the others, unless `independent`.
-        Cases not finished by `deadline`, a value of `time.perf_counter()`, are `TIMED_OUT`.
-        With a `workspace`, the first solve starts from the last one of the call before.
+        Args:
+            cases: What to solve. Each starts from the one before, so similar cases should be
+                neighbours. Which of several optima is found then depends on the others.
+            cuts: The cost-to-go, if the program has linked columns. By default it is 0.
+            independent: Whether each result is to depend on its own case alone.
+            outputs: Whether to report the program's outputs.
+            deadline: A value of `time.perf_counter()`. Cases not finished by then are `TIMED_OUT`.
+            workspace: With one, the first case starts from the last of the call before. It is not
+                used for independent cases.
         """
         if independent and self.kernel and self.kernel.interpreted:
             distinct, places = _distinct(cases)
@@ -103,15 +102,20 @@ class Solver:
         width = len(self.program.state), self.program.outputs.size if outputs else 0
         found = Solutions.blank(cases.pairs.shape[1], *width)
         if self.kernel is None:
-            self._highs.solve(cases, cuts, independent, found, deadline)
+            if workspace:
+                workspace.highs = workspace.highs or self._highs.new_warm_start()
+            warm = workspace.highs if workspace else None
+            self._highs.solve(cases, cuts, independent, found, deadline, warm)
             return found
-        memory = None
+        memory, lost = None, clock.lost()
         if workspace and not independent:
             memory = workspace.kernel = workspace.kernel or self.kernel.new_memory()
         if self.kernel.solve(cases, cuts, independent, found, deadline, memory):
             doubtful = np.flatnonzero(found.status == Status.DOUBTFUL)
             self.fallbacks += len(doubtful)
             again = Solutions.blank(len(doubtful), *width)
+            if deadline is not None:  # the time for compiling does not count
+                deadline += clock.lost() - lost
             self._highs.solve(cases.some(doubtful), cuts, independent, again, deadline)
             for whole, part in zip(found, again, strict=True):
                 whole[doubtful] = part

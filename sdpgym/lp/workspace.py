@@ -15,4 +15,6 @@ class Workspace:
 
     def __init__(self) -> None:
         self.kernel: Any = None
+        """The kernel's memory, from its first use on."""
         self.highs: Any = None
+        """Or a `WarmStart`."""

@@ -38,7 +38,9 @@ def by_scipy(program, state, outcome, cuts):
 def test_stages_that_were_met_in_training(number, backend):
     path = Path(__file__).parent / "hard_stages" / f"{number}.npz"
     program, cost_unit, case, cuts = stored_stage(path)
-    found = Solver(program, backend, cost_unit).solve(case, cuts)
+    solver = Solver(program, backend, cost_unit)
+    found = solver.solve(case, cuts)
+    assert solver.fallbacks == 0
     state, outcome = case.one(0)
     assert found.status[0] == Status.SOLVED
     assert found.values[0] == pytest.approx(by_scipy(program, state, outcome, cuts), rel=1e-7)
@@ -52,6 +54,8 @@ def test_stages_that_were_met_in_training(number, backend):
 def test_steep_stages_in_any_units(volume, money, backend):
     stage = SteepStage(0, volume, money, cuts=220)
     cases = stage.cases(4)
-    found = Solver(stage.program(), backend).solve(cases, stage.cuts())
+    solver = Solver(stage.program(), backend)
+    found = solver.solve(cases, stage.cuts())
     assert not found.status.any()
+    assert solver.fallbacks == 0
     assert found.values == pytest.approx([stage.optimum(*cases.one(k)) for k in range(4)], 1e-8)

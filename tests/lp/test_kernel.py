@@ -8,6 +8,7 @@ import pytest
 
 import sdpgym
 from sdpgym.lp import interpreting, kernel
+from sdpgym.lp.highs import session
 from sdpgym.lp.kernel.layout import PIVOTS, RETRIES
 from sdpgym.lp.program import Cases, Cuts, Program, Status
 from sdpgym.lp.solver import Solver
@@ -48,9 +49,10 @@ class Cascade:
         return Cases(states, self.parameters, np.array([[0] * 8, range(8)]))
 
 
-def test_a_workspace_follows_a_pool_that_gains_loses_and_renumbers_cuts():
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
+def test_a_workspace_follows_a_pool_that_gains_loses_and_renumbers_cuts(backend):
     stage = Cascade()
-    solver, judge = stage.solver(), stage.solver("highs")
+    solver, judge = stage.solver(backend), stage.solver("highs")
     workspace = solver.workspace()
     for call in range(10):
         kept = stage.planes[stage.rng.random(80) < 0.7]
@@ -73,6 +75,49 @@ def test_a_workspace_keeps_its_basis_when_cuts_are_renumbered():
     again = solver.solve(one, pool(stage.planes), workspace=workspace)
     assert cold > 32
     assert (count(workspace, PIVOTS), again.values) == (cold, pytest.approx(first.values))
+
+
+def test_a_workspace_keeps_the_basis_of_highs_too():
+    stage, pivots = Cascade(), []
+    solver, one = stage.solver("highs"), stage.cases().some(slice(1))
+    workspace = solver.workspace()
+    for planes in stage.planes, stage.planes[::-1]:
+        solver.solve(one, pool(planes), workspace=workspace)
+        pivots.append(session._threads.highs.getInfo().simplex_iteration_count)
+    assert pivots[0] > 0 == pivots[1]
+
+
+@pytest.mark.parametrize("cuts", [100, 700, 9000])
+def test_the_screen_misses_no_cut_that_single_precision_cannot_tell_apart(cuts):
+    """The outgoing state is the incoming one, so the value is the height of the highest cut."""
+    rng, n = np.random.default_rng(cuts), 4
+    kept = Terms.diagonal(np.arange(n))
+    program = Program(
+        Terms.constant([0]),
+        kept - Terms.diagonal(incoming(np.arange(n))),
+        np.ones(n, bool),
+        Terms.constant([-1e4] * n),
+        Terms.constant([1e4] * n),
+        np.zeros(n, bool),
+        kept,
+        np.ones(n),
+        np.zeros(0),
+        kept.symbols,
+    )
+    points = rng.normal(size=(cuts, n))
+    planes = np.c_[1e6 + points / 10, 1e6 - (points**2).sum(axis=1) / 20]
+    states = rng.normal(size=(200, n)) * np.geomspace(0.1, 100, 200)[:, None]  # beyond its reach
+    solver, cases = Solver(program, "kernel"), Cases.zipped(states, np.zeros((200, 0)))
+    found = solver.solve(cases, pool(planes, -1e10))
+    heights = (states @ planes[:, :-1].T + planes[:, -1]).max(axis=1)
+    np.testing.assert_allclose(found.values, heights, rtol=1e-11, atol=1e-5)
+    assert solver.fallbacks == 0
+
+
+def test_the_back_end_is_chosen_by_size():
+    small, large = (Cascade(reservoirs, cuts=1).solver("auto") for reservoirs in (160, 400))
+    assert (small.kernel is not None, large.kernel) == (True, None)
+    assert Cascade(4).solver().effort < 10 < small.effort < large.effort
 
 
 @pytest.mark.parametrize("independent", [False, True])

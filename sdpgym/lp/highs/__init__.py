@@ -12,6 +12,7 @@ from sdpgym.lp.highs.certificate import Certified
 from sdpgym.lp.highs.instance import Instance, InstanceBuilder
 from sdpgym.lp.highs.session import Answer, HighsSession, Method
 from sdpgym.lp.highs.verdicts import find_conflict, has_descent_ray, least_violation
+from sdpgym.lp.highs.warm import WarmStart
 from sdpgym.lp.program import Cases, Conflict, Cuts, Solutions, Status, is_past
 from sdpgym.lp.scaling import Scaled
 from sdpgym.lp.terms import Array
@@ -51,9 +52,19 @@ class Highs:
         self._stack_size = min(max(_TERMS_IN_A_STACK // (terms + 1), 1), _CASES_IN_A_STACK)
 
     def solve(
-        self, cases: Cases, cuts: Cuts, independent: bool, found: Solutions, deadline: float | None
+        self,
+        cases: Cases,
+        cuts: Cuts,
+        independent: bool,
+        found: Solutions,
+        deadline: float | None,
+        warm: WarmStart | None = None,
     ) -> None:
-        """Solve each case, and write the results into `found`. See `Solver.solve`."""
+        """Solve each case, and write the results into `found`. See `Solver.solve`.
+
+        `warm` is that of a workspace. A search for integers has no use for it.
+        """
+        warm = None if self._integer or independent else warm
         afresh = independent or self._builder.random_matrix or len(found.status) == 1
         size = 1 if afresh else self._stack_size
         session = None
@@ -65,12 +76,14 @@ class Highs:
             states, parameters = cases.states[pairs[0]], cases.parameters[pairs[1]]
             if session is None or afresh:
                 bare = self._builder.build(states[0], parameters[0], cuts.floor)
-                session = self._open(bare, cuts, _METHODS[0], deadline)
+                session = self._open(bare, cuts, _METHODS[0], deadline, warm)
             if afresh:
                 claim, answer = self._run(session, cuts)
                 claims, checked = [claim], session.certify([answer])
             else:
                 claims, checked = self._run_stack(session, cuts, states, parameters)
+            if warm:
+                warm.remember(session)
             part = found.some(slice(first, first + size))
             self._report(checked, states, parameters, part, np.flatnonzero(checked.gaps <= _GAP))
             for case in np.flatnonzero(checked.gaps > _GAP):
@@ -83,14 +96,23 @@ class Highs:
                         best, states[one], parameters[one], part.some(one), np.zeros(1, int)
                     )
 
+    def new_warm_start(self) -> WarmStart:
+        """An empty warm start, for a workspace."""
+        return WarmStart()
+
     def conflict(self, state: Array, parameters: Array) -> Conflict | None:
         """An irreducible infeasible subset of one case. See `Solver.conflict`."""
         return find_conflict(self._builder.build(state, parameters))
 
     def _open(
-        self, instance: Instance, cuts: Cuts, method: Method, deadline: float | None
+        self,
+        instance: Instance,
+        cuts: Cuts,
+        method: Method,
+        deadline: float | None,
+        warm: WarmStart | None = None,
     ) -> HighsSession:
-        """Load an instance as a method wants it."""
+        """Load an instance as a method wants it, or with the cuts and basis of a warm start."""
         cost_scale = 1.0
         if method.largest_cost < np.inf:
             largest = max(abs(instance.cost).max(), self._steepest_slope(cuts))
@@ -98,10 +120,18 @@ class Highs:
         session = HighsSession(
             instance, method, deadline, mip_gap=self._mip_gap, cost_scale=cost_scale
         )
-        if method.newest_cuts and len(cuts.counts) == 1:
-            newest = cuts.planes[0, :, : cuts.counts[0]].T[-method.newest_cuts :]
-            session.add_rows(*self._builder.cut_rows(newest))
+        if warm and warm.basis is not None:
+            warm.fit_to(cuts)
+            self._add_cuts(session, np.array(warm.planes))
+            session.start_from(warm.basis)
+        elif method.newest_cuts and len(cuts.counts) == 1:
+            self._add_cuts(session, cuts.planes[0, :, : cuts.counts[0]].T[-method.newest_cuts :])
         return session
+
+    def _add_cuts(self, session: HighsSession, planes: Array) -> None:
+        if len(planes):
+            session.add_rows(*self._builder.cut_rows(planes))
+            session.planes += [*planes.copy()]  # since the pool changes in place
 
     def _steepest_slope(self, cuts: Cuts) -> float:
         program, units, cost_unit = self._scaled
@@ -123,7 +153,7 @@ class Highs:
             if plane[:-1] @ point + plane[-1] <= future + tolerance or plane.tobytes() in added:
                 return claim, answer
             added.add(plane.tobytes())
-            session.add_rows(*self._builder.cut_rows(plane[None]))
+            self._add_cuts(session, plane[None])
         return claim, None
 
     def _run_stack(

@@ -77,6 +77,8 @@ class HighsSession:
         offset: float = 0.0,
     ) -> None:
         self.instance, self._deadline, self._cost_scale = instance, deadline, cost_scale
+        self.planes: list[Array] = []
+        """The cuts that are the last rows, for whoever adds them to keep up."""
         self._integer = bool(instance.integer.any())
         if not hasattr(_threads, "highs"):
             _threads.highs = highspy.Highs()  # type: ignore[no-untyped-call]
@@ -134,6 +136,11 @@ class HighsSession:
         sides = least, np.full(count, np.inf)
         layout = np.arange(count) * width, np.tile(columns, count)
         self._check(self.highs.addRows(count, *sides, entries.size, *layout, entries.ravel()))
+
+    def start_from(self, basis: Any) -> None:
+        """Have the next run start from a basis. If HiGHS refuses it, that run starts cold."""
+        self._set(simplex_dual_edge_weight_strategy=1)  # Devex, whose weights cost nothing to begin
+        self.highs.setBasis(basis)
 
     def run(self) -> Status:
         """Solve, and return what HiGHS claims. `UNBOUNDED` includes "unbounded or infeasible"."""

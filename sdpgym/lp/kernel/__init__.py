@@ -1,5 +1,6 @@
 """A compiled dual simplex, which solves many cases of one linear program in one call."""
 
+from sdpgym.lp import clock
 from sdpgym.lp.compiling import is_interpreted
 from sdpgym.lp.kernel.buffers import Buffers, new_memory
 from sdpgym.lp.kernel.driver import solve_cases
@@ -84,13 +85,14 @@ class Kernel:
     ) -> int:
         """Solve in slices, since compiled code has no clock. No result depends on their sizes."""
         done, failed, count = 0, 0, len(found.status)
+        lost = clock.lost()  # the time for compiling does not count
         effort = self._effort + cuts.planes.size / 1000
         size = max(int(_MICROSECONDS_A_SLICE / effort), 1)
-        while done < count and not is_past(deadline):
+        while done < count and not is_past(deadline + clock.lost() - lost):
             some, part = cases, found[:]
             if size < count:
                 rows = slice(done, done + size)
-                some, part = cases.some(rows), tuple(array[rows] for array in found)
+                some, part = cases.some(rows), found.some(rows)[:]
             failed += solve_cases(self.packed, memory, some[:], cuts[:], independent, start, part)
             done, start = done + size, SAME_POOL
         found.status[done:] = Status.TIMED_OUT

@@ -10,7 +10,7 @@ from sdpgym.lp.kernel.products import (
     times_matrix,
     update_inverse,
 )
-from sdpgym.lp.kernel.vectors import add_combination, clear, dot, largest_size
+from sdpgym.lp.kernel.vectors import add_combination, clear, dot, fill, largest_size
 from sdpgym.lp.scaling import PRICE_NOISE
 from sdpgym.lp.terms import Array
 
@@ -58,6 +58,7 @@ def rebuild(matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch, c
             basis.at[j] = curves.first[j]
         if cold:
             basis.position[j] = -1
+    fill(basis.norms, 1.0)
     for i in range(rows):
         basis.basic[i], basis.inverse[i * len(work.row) + i] = matrix.first_slack + i, 1.0
         preference[i] = basis.position[matrix.first_slack + i] < 0
@@ -66,14 +67,14 @@ def rebuild(matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch, c
     for j in range(matrix.first_slack):
         if basis.position[j] >= 0:
             basis.position[j] = -1
-            solve_column(matrix, basis.inverse, rows, j, work.column)
+            solve_column(matrix, basis, rows, j, work.column)
             position = _best_position(work.column, preference, rows)
             if position >= 0:
                 basis.basic[position], preference[position] = j, 0.0
                 gather_row(basis.inverse, rows, position, 1.0, work.row)
                 scale = 1.0 / work.column[position]
                 work.column[position] -= 1.0
-                update_inverse(basis.inverse, rows, work.row, work.column, scale, work.blocks)
+                update_inverse(basis.inverse, basis.norms, rows, work, scale)
     for i in range(rows):
         basis.position[basis.basic[i]] = i
     basis.counts[ROWS], basis.counts[AGE] = rows, 0
@@ -122,7 +123,7 @@ def reprice(matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch) -
         work.column[i], work.shift[i] = curves.slopes[basis.at[basis.basic[i]]], basis.right[i]
     for i in range(rows):
         basis.duals[i] = dot(basis.inverse, i * len(work.row), work.column, rows)
-    times_matrix(matrix, rows, basis.duals, basis.prices)
+    times_matrix(matrix, rows, basis.duals, basis.prices, work.listed)
     tolerance = price_tolerance(basis.prices)
     for j in range(matrix.first_slack + rows):
         at, price = basis.at[j], basis.prices[j]

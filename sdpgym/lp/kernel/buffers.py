@@ -50,7 +50,7 @@ def lay_out(fields: Mapping[str, Any]) -> tuple[Buffers, tuple[int, int]]:
             spans[name][:] = ends[buffer], np.size(fields[name])
             contents[buffer].append(fields[name])
             ends[buffer] += np.size(fields[name])
-        elif name in fields:
+        elif name in fields and name != "screen":
             spans[name][:] = ends[buffer], fields[name]
             ends[buffer] += padded(fields[name])
     for kind, buffer, first in ("reals", 2, "entries"), ("integers", 3, "counts"):
@@ -59,6 +59,8 @@ def lay_out(fields: Mapping[str, Any]) -> tuple[Buffers, tuple[int, int]]:
         spans[f"anchor_{kind}"][:] = ends[buffer], size
         spans[f"{kind}_before_anchor"][0] = ends[buffer]
         ends[buffer] += size
+    spans["screen"][:] = ends[2], fields["screen"]
+    ends[2] += fields["screen"]
     reals, integers = (np.concatenate([*map(np.ravel, parts)]) for parts in contents)
     return (reals.astype(float), integers.astype(np.uint32)), (int(ends[2]), int(ends[3]))
 
@@ -89,7 +91,8 @@ def _type_views(_: Any, packed: Any, memory: Any) -> Any:
     kinds, tuple_of = (*packed, *memory), types.BaseTuple.from_types
 
     def kind(name: str) -> Any:
-        return types.int64 if _BUFFER_OF[name] is None else kinds[_BUFFER_OF[name]]
+        buffer = _BUFFER_OF[name]
+        return types.int64 if buffer is None else kinds[buffer]
 
     groups = [tuple_of([*map(kind, group._fields)], group) for group in _TUPLES]  # type: ignore[no-untyped-call]
 

@@ -2,7 +2,7 @@
 
 from sdpgym.lp.compiling import step
 from sdpgym.lp.kernel.lanes import WIDTH, filled, if_above, larger, largest, load, magnitude, total
-from sdpgym.lp.kernel.layout import ROWS, WALL, Basis, Coefficients, Curves
+from sdpgym.lp.kernel.layout import ROWS, WALL, Basis, Coefficients, Curves, Scratch
 from sdpgym.lp.kernel.products import row_times, times_matrix
 from sdpgym.lp.kernel.vectors import clear, largest_size
 from sdpgym.lp.scaling import BIG, DUAL_ROUNDING, PRICE_NOISE
@@ -26,7 +26,7 @@ def residual_is_small(matrix: Coefficients, basis: Basis, shift: Array) -> bool:
 
 @step
 def dual_bound(
-    matrix: Coefficients, curves: Curves, basis: Basis, shift: Array
+    matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch
 ) -> tuple[bool, float]:
     """Whether a Lagrangian bound from the duals meets the solution's cost, and that bound.
 
@@ -40,12 +40,12 @@ def dual_bound(
     for i in range(rows):
         j, value = basis.basic[i], basis.values[i]
         cost += value if j == matrix.links - 1 else _height(curves, basis.at[j], value)
-        loss -= basis.duals[i] * shift[i]
+        loss -= basis.duals[i] * work.shift[i]
         size += abs(basis.duals[i] * basis.right[i])
         # A finite bound beyond BIG was taken for infinite, but those of cuts truly are.
         inside &= abs(value) < BIG / 2 or j == matrix.links - 1 or j >= _first_slot_slack(matrix)
-    clear(shift, rows)
-    times_matrix(matrix, rows, basis.duals, basis.prices)
+    clear(work.shift, rows)
+    times_matrix(matrix, rows, basis.duals, basis.prices, work.listed)
     columns = matrix.first_slack + rows
     noise = PRICE_NOISE * largest_size(basis.prices, 0, columns)
     costs, losses, doubt = filled(0.0), filled(0.0), filled(0.0)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sdpgym.lp.compiling import inlined, routine, source_digest, step
+from sdpgym.lp.compiling import inlined, lean_routine, source_digest, step
 from sdpgym.lp.kernel.basis import (
     absorb_shift,
     is_on_artificial_bound,
@@ -36,6 +36,7 @@ from sdpgym.lp.kernel.layout import (
     RETRIES,
     ROWS,
     SAME_POOL,
+    SCANS,
     Basis,
     Coefficients,
     Curves,
@@ -90,13 +91,13 @@ def _optimise(
             continue
         moved = leaning and leave_artificial_bounds(curves, basis)
         if not (moved or rough):
-            cut = find_violated_cut(matrix, basis, links, cuts)
+            cut = find_violated_cut(matrix, basis, links, cuts, work.notes)
             if cut[0] >= 0:
                 fill_slot(matrix, curves, basis, work, links.plane, cut)
                 rough = leaning = leaning and is_on_artificial_bound(basis)
                 continue
         if residual_is_small(matrix, basis, work.shift) and not (moved or rough):
-            return dual_bound(matrix, curves, basis, work.shift)
+            return dual_bound(matrix, curves, basis, work)
         refinements += not (moved or rough)
         if refinements > _REFINEMENTS:
             break
@@ -147,7 +148,7 @@ def _take_cuts(
     """Fit the basis to a pool whose cuts and floor may have changed since the last call."""
     if matrix.links == 0:
         return
-    future, notes[ANCHORED] = matrix.links - 1, 0
+    future, notes[ANCHORED], notes[SCANS] = matrix.links - 1, 0, 0
     before = curves.least[future]
     set_column(curves, future, 1.0, cuts.floor / links.units[future], FAR, FAR)
     if curves.least[future] != before:
@@ -173,7 +174,7 @@ def _copy_basis(source: Buffers, target: Buffers, unused: int) -> None:
 
 
 def _define(digest: str) -> Callable[..., int]:
-    @routine
+    @lean_routine
     def solve_cases(
         packed: Buffers,
         memory: Buffers,
@@ -183,7 +184,7 @@ def _define(digest: str) -> Callable[..., int]:
         start: int,
         results: Any,
     ) -> int:
-        """Solve each case, and return how many are doubtful. It allocates nothing.
+        """Solve each case, and return how many are doubtful.
 
         Args:
             packed: The program.

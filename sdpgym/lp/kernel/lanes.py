@@ -24,6 +24,7 @@ WIDTH = 8
 Lanes: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_NARROW = ir.VectorType(ir.FloatType(), 2 * WIDTH)
 
 
 def padded(size: int) -> int:
@@ -186,12 +187,17 @@ def magnitude(builder: Any, lanes: Any) -> Any:
     return builder.call(fabs, [lanes])
 
 
-@_operation(types.int64, lambda lanes, value: int(any((lanes > value).tolist())))
-def any_above(builder: Any, lanes: Any, value: Any) -> Any:
-    """`any_above(lanes, value)`: 1 if a lane is above the float, and else 0."""
-    above = builder.fcmp_ordered(">", lanes, _spread(builder, value))
-    bits = builder.bitcast(above, ir.IntType(WIDTH))
-    return builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), ir.IntType(64))
+@_operation(types.int64, lambda lanes: sum(1 << k for k, x in enumerate(lanes.tolist()) if x))
+def nonzero_bits(builder: Any, lanes: Any) -> Any:
+    """`nonzero_bits(lanes)`: an integer whose bit k is set unless lane k is zero."""
+    nonzero = builder.fcmp_unordered("!=", lanes, ir.Constant(_VECTOR, None))
+    return builder.zext(builder.bitcast(nonzero, ir.IntType(WIDTH)), ir.IntType(64))
+
+
+@_operation(types.int64, lambda bits: int(bits & -bits).bit_length() - 1)
+def lowest_bit(builder: Any, bits: Any) -> Any:
+    """`lowest_bit(bits)`: the number of the lowest bit that is set in a positive integer."""
+    return builder.cttz(bits, ir.IntType(1)(1))
 
 
 @_operation(_LANES, _python_fma)
@@ -220,6 +226,48 @@ def lane_of(builder: Any, lanes: Any, value: Any) -> Any:
     equal = builder.fcmp_ordered("==", lanes, _spread(builder, value))
     bits = builder.bitcast(equal, ir.IntType(WIDTH))
     return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
+
+
+# For rough work, lanes can hold twice as many numbers in single precision. Only `load`, `store` and
+# the three operations below make sense of such *narrow* lanes.
+
+
+def _python_narrow(a: Lanes, b: Lanes) -> Lanes:
+    halves = _python_filled(a), _python_filled(b)
+    return _python_filled(np.concatenate(halves).astype(np.float32).view(float))
+
+
+def _python_narrow_add_product(*operands: Lanes) -> Lanes:
+    a, b, c = (lanes.view(np.float32) for lanes in operands)
+    return _python_filled((a + b * c).view(float))
+
+
+def _python_narrow_exceeding(a: Lanes, b: Lanes) -> int:
+    within = a.view(np.float32) <= b.view(np.float32)
+    return sum(1 << k for k, flag in enumerate(within.tolist()) if not flag)
+
+
+@_operation(_LANES, _python_narrow)
+def narrow(builder: Any, a: Any, b: Any) -> Any:
+    """`narrow(a, b)`: narrow lanes that hold a and then b, which are lanes or floats."""
+    half = ir.VectorType(ir.FloatType(), WIDTH)
+    a, b = (builder.fptrunc(_spread(builder, operand), half) for operand in (a, b))
+    order = ir.VectorType(ir.IntType(32), 2 * WIDTH)([*range(2 * WIDTH)])
+    return builder.bitcast(builder.shuffle_vector(a, b, order), _VECTOR)
+
+
+@_operation(_LANES, _python_narrow_add_product)
+def narrow_add_product(builder: Any, *operands: Any) -> Any:
+    """`narrow_add_product(a, b, c)`: a + b * c, of narrow lanes."""
+    a, b, c = (builder.bitcast(operand, _NARROW) for operand in operands)
+    return builder.bitcast(builder.fadd(a, builder.fmul(b, c)), _VECTOR)
+
+
+@_operation(types.int64, _python_narrow_exceeding)
+def narrow_exceeding(builder: Any, *operands: Any) -> Any:
+    """`narrow_exceeding(a, b)`: an integer whose bit k is set unless a <= b in narrow lane k."""
+    above = builder.fcmp_unordered(">", *(builder.bitcast(x, _NARROW) for x in operands))
+    return builder.zext(builder.bitcast(above, ir.IntType(2 * WIDTH)), ir.IntType(64))
 
 
 def _define_arithmetic(function: Any, instruction: str) -> None:

@@ -41,7 +41,8 @@ WALL = 1e30
 FAR = 1e13
 """The artificial bound of the cost-to-go. That of any other column is `scaling.BIG`."""
 SHORT = 32
-"""Up to this many rows, skipping a zero saves less than a mispredicted branch costs."""
+"""A program with room for no more rows than this is *short*. Skipping a zero then saves less than
+a mispredicted branch costs."""
 
 AFRESH, NEW_POOL, SAME_POOL = range(3)
 """How a call starts: whatever the memory holds, from the last call's basis under cuts that may
@@ -54,9 +55,10 @@ ROWS, READINESS, AGE = range(3)
 """The places in `Basis.counts` of the number of rows with the open slots, of one of the four
 values above, and of the number of pivots since the inverse was built."""
 
-IN_USE, ANCHORED, PIVOTS, RETRIES = range(4)
-"""The places in `Scratch.notes` of whether the memory is set up, whether it holds an anchor, and
-how many pivots and further attempts at a case have been made since it was set up."""
+IN_USE, ANCHORED, PIVOTS, RETRIES, SCANS = range(5)
+"""The places in `Scratch.notes` of whether the memory is set up, whether it holds an anchor, how
+many pivots and further attempts at a case have been made since it was set up, and how often the
+present pool has been searched."""
 
 
 class Coefficients(NamedTuple):
@@ -115,6 +117,8 @@ class Basis(NamedTuple):
     low: Reals
     high: Reals
     """With `values` and `low`, by position in the basis."""
+    norms: Reals
+    """By position, the sum of the squares in the inverse. It stays 1 in a short program."""
     prices: Reals
     """`duals` times each column. It is kept up only for the columns that are `movable`."""
     up: Reals
@@ -149,17 +153,24 @@ class Scratch(NamedTuple):
     column: Reals
     shift: Reals
     """A change of b that the basic values do not yet reflect."""
+    listed: Integers
+    """The rows in which a vector is not zero."""
     blocks: Integers
     """The starts of the lanes in which a vector is not zero."""
 
 
 class Links(NamedTuple):
-    """What takes a cut from the model's units into a slot."""
+    """What finds a cut in the pool, and takes it from the model's units into a slot."""
 
     units: Given
     """Of each link but the cost-to-go, and then the unit of cost."""
     point: Reals
     plane: Reals
+    screen: Reals
+    """See `scanning`. It lies after the anchor, since it is never cleared."""
+    reach: Reals
+    """The size of each link up to which the screen is valid."""
+    narrow_point: Reals
 
 
 class Data(NamedTuple):

@@ -14,6 +14,7 @@ from sdpgym.lp.scaling import BIG, LOOSE, Scaled
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms
 
 _MOST_DENSE_ENTRIES = 1500
+_SCREEN, _SCREENED_CUTS = 20_480, 1024  # the least room in a screen, as floats and as cuts
 
 
 def pack(scaled: Scaled) -> tuple[Buffers, tuple[int, int]]:
@@ -155,16 +156,16 @@ def _storage(
 ) -> tuple[dict[str, Any], Array]:
     """The fields of `Coefficients` with only the slacks filled in, and the place of each term."""
     height = matrix.size + slots
-    width = padded(first_slack + height)
+    width = _wide(first_slack + height)
     diagonal = np.arange(height) * (width + 1) + first_slack
     cells = np.append(matrix.rows * width + matrix.symbols, diagonal)
     cells, cell_of = np.unique(cells, return_inverse=True)
-    rows, columns = np.divmod(cells, width or 1)
+    rows, columns = np.divmod(cells, width)
     if height <= SHORT and height * width <= _MOST_DENSE_ENTRIES:
         places, listed, first_dense, dense_width = cells, 0, 0, width
     else:
         places, listed = np.arange(len(cells)), len(cells)
-        first_dense, dense_width = matrix.size, padded(links)
+        first_dense, dense_width = matrix.size, links and _wide(links)
     size = padded(listed) + (height - first_dense) * dense_width
     entries = np.zeros(padded(listed) or size)
     entries[places[cell_of[len(matrix.rows) :]]] = 1
@@ -186,17 +187,26 @@ def _storage(
     }, places[cell_of[: len(matrix.rows)]]
 
 
+def _wide(columns: int) -> int:
+    """The room for a row, of which two lanes are worked on at a time."""
+    return max(padded(columns), 2 * WIDTH)
+
+
 def _room(rows: int, columns: int, links: int) -> dict[str, int]:
     """The lengths of the arrays in memory that start at zero."""
-    tall, wide = padded(rows), padded(columns)
+    tall, wide = padded(rows), _wide(columns)
     if rows > SHORT:  # an odd number of cache lines, or a column of the inverse would evict itself
         tall |= WIDTH
     return (
-        dict.fromkeys(["right", "duals", "values", "low", "high", "row", "column", "shift"], tall)
+        dict.fromkeys(
+            ["right", "duals", "values", "low", "high", "norms", "row", "column", "shift"], tall
+        )
         | dict.fromkeys(["prices", "up", "down", "x", "cost", "movable", "alpha", "urgency"], wide)
-        | {"inverse": rows * tall, "basic": rows, "origins": rows}
-        | {"position": columns, "at": columns, "blocks": wide // WIDTH + 1}
-        | {"point": links, "plane": links + 1, "counts": 3, "notes": 4}
+        | {"inverse": rows * tall, "basic": rows, "origins": rows, "listed": rows}
+        | {"position": columns, "at": columns, "blocks": wide // WIDTH}
+        | {"point": links, "plane": links + 1, "counts": 3, "notes": 5}
+        | {"screen": links and max(_SCREEN, _SCREENED_CUTS * links // 2), "reach": links}
+        | {"narrow_point": max(links - 1, 0) * WIDTH}
     )
 
 

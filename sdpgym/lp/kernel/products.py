@@ -4,11 +4,15 @@ In a large program they visit only the rows and lanes that are not zero. In a sm
 all, since loops of a fixed length are quicker there. `rows` counts the open slots.
 """
 
+import numpy as np
+
 from sdpgym.lp.compiling import step
-from sdpgym.lp.kernel.lanes import WIDTH, any_above, load, magnitude, store
-from sdpgym.lp.kernel.layout import SHORT, Coefficients
-from sdpgym.lp.kernel.vectors import clear, dot, sparse_sum
+from sdpgym.lp.kernel.lanes import WIDTH, filled, larger, load, store
+from sdpgym.lp.kernel.layout import SHORT, Basis, Coefficients, Scratch
+from sdpgym.lp.kernel.vectors import clear, dot, list_blocks, list_entries, sparse_sum
 from sdpgym.lp.terms import Array
+
+_LEAST_NORM = 1e-6
 
 
 @step
@@ -18,21 +22,32 @@ def dense_row(matrix: Coefficients, i: int) -> int:
 
 
 @step
-def times_matrix(matrix: Coefficients, rows: int, weights: Array, target: Array) -> None:
-    """Set the target to `weights @ A`."""
-    for k in range(0, matrix.first_slack + rows, WIDTH):
+def times_matrix(
+    matrix: Coefficients, rows: int, weights: Array, target: Array, listed: Array
+) -> None:
+    """Set the target to `weights @ A`. `listed` is scratch room."""
+    count, width = 0, matrix.dense_width
+    if len(matrix.row_columns):
+        count = list_entries(weights, rows, listed)
+        if count == 0 or listed[count - 1] < matrix.first_dense:
+            width = 0
+    dense = weights[matrix.first_dense : rows]
+    for stretch in range(0, width, 2 * WIDTH):
+        k = min(stretch, width - 2 * WIDTH)  # the last stretch overlaps the one before
+        a, b, start = filled(0.0), filled(0.0), matrix.dense_start + k
+        for i in range(len(dense)):
+            a += load(matrix.entries, start) * dense[i]
+            b += load(matrix.entries, start + WIDTH) * dense[i]
+            start += width
+        store(target, k, a)
+        store(target, k + WIDTH, b)
+    for k in range(width, matrix.first_slack + rows, WIDTH):
         store(target, k, 0.0)
-    for k in range(0, matrix.dense_width, WIDTH):
-        lanes, start = load(target, k), dense_row(matrix, matrix.first_dense) + k
-        for i in range(matrix.first_dense, rows):
-            lanes += load(matrix.entries, start) * weights[i]
-            start += matrix.dense_width
-        store(target, k, lanes)
-    for i in range(rows if len(matrix.row_columns) else 0):
+    for k in range(count):
+        i = listed[k]
         weight = weights[i]
-        if weight != 0.0:
-            for entry in range(matrix.row_starts[i], matrix.row_starts[i + 1]):
-                target[matrix.row_columns[entry]] += weight * matrix.entries[entry]
+        for entry in range(matrix.row_starts[i], matrix.row_starts[i + 1]):
+            target[matrix.row_columns[entry]] += weight * matrix.entries[entry]
 
 
 @step
@@ -56,14 +71,21 @@ def subtract_column(matrix: Coefficients, rows: int, j: int, amount: float, targ
 
 
 @step
-def solve_column(matrix: Coefficients, inverse: Array, rows: int, j: int, column: Array) -> None:
+def solve_column(matrix: Coefficients, basis: Basis, rows: int, j: int, column: Array) -> None:
     """Set `column` to column j of A in terms of the basis."""
     clear(column, rows)
     for entry in range(matrix.column_starts[j], matrix.column_starts[j + 1]):
         factor = matrix.entries[matrix.column_places[entry]]
-        _add_row(column, inverse, rows, int(matrix.column_rows[entry]), factor)
+        _add_row(column, basis.inverse, rows, int(matrix.column_rows[entry]), factor)
     for i in range(matrix.own_rows, rows if j < matrix.links else 0):
-        _add_row(column, inverse, rows, i, matrix.entries[dense_row(matrix, i) + j])
+        factor, idle = (
+            matrix.entries[dense_row(matrix, i) + j],
+            basis.position[matrix.first_slack + i],
+        )
+        if idle >= 0 and len(column) > SHORT:  # only the slot's own slack responds
+            column[idle] += factor
+        else:
+            _add_row(column, basis.inverse, rows, i, factor)
 
 
 @step
@@ -75,32 +97,34 @@ def _add_row(column: Array, inverse: Array, rows: int, i: int, factor: float) ->
 @step
 def gather_row(inverse: Array, rows: int, position: int, sign: float, row: Array) -> None:
     """Set `row` to how the basic value at a position responds to each row, times a sign."""
+    store(row, (rows - 1) // WIDTH * WIDTH, 0.0)
+    place = np.uint64(position)  # unsigned, which spares numba a check
     for i in range(rows):
-        row[i] = sign * inverse[i * len(row) + position]
+        row[i] = sign * inverse[place]
+        place += np.uint64(len(row))
 
 
 @step
-def update_inverse(
-    inverse: Array, rows: int, row: Array, column: Array, scale: float, blocks: Array
-) -> None:
-    """Subtract from each row of the inverse its entry of `row` times `column` times the scale."""
-    count = 0
-    for k in range(0, rows, WIDTH):
-        lanes = load(column, k) * -scale
-        store(column, k, lanes)
-        blocks[count] = k
-        count += any_above(magnitude(lanes), 0.0)
-    if rows <= SHORT:
+def update_inverse(inverse: Array, norms: Array, rows: int, work: Scratch, scale: float) -> None:
+    """Subtract from each row of the inverse its entry of `row` times `column` times the scale.
+
+    Unless the program is short, `norms` follows.
+    """
+    row, column, stride = work.row, work.column, len(work.row)
+    if stride <= SHORT:
         for k in range(0, rows, WIDTH):
-            lanes = load(column, k)
+            lanes = load(column, k) * -scale
             for i in range(rows):
-                place = i * len(row) + k
-                store(inverse, place, load(inverse, place) + lanes * row[i])
+                store(inverse, i * stride + k, load(inverse, i * stride + k) + lanes * row[i])
         return
-    for i in range(rows):
-        weight, start = row[i], i * len(row)
-        if weight != 0.0:
-            for block in range(count):
-                k = blocks[block]
-                change = load(column, k) * weight
-                store(inverse, start + k, sparse_sum(load(inverse, start + k), change))
+    count = list_entries(row, rows, work.listed)
+    for block in range(list_blocks(column, norms, rows, work.blocks)):
+        k = work.blocks[block]
+        lanes, growth = load(column, k) * -scale, filled(0.0)
+        for entry in range(count):
+            listed = np.uint32(work.listed[entry])
+            old = load(inverse, listed * stride + k)
+            new = sparse_sum(old, lanes * row[listed])
+            store(inverse, listed * stride + k, new)
+            growth += (new - old) * (new + old)
+        store(norms, k, larger(load(norms, k) + growth, _LEAST_NORM))

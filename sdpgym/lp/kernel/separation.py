@@ -2,9 +2,9 @@
 
 from sdpgym.lp.compiling import step
 from sdpgym.lp.kernel.basis import make_basic
-from sdpgym.lp.kernel.layout import ROWS, WALL, Basis, Coefficients, Curves, Links, Scratch
+from sdpgym.lp.kernel.layout import ROWS, SHORT, WALL, Basis, Coefficients, Curves, Links, Scratch
 from sdpgym.lp.kernel.products import dense_row
-from sdpgym.lp.kernel.scanning import highest_cut
+from sdpgym.lp.kernel.scanning import highest_cut, screen_cuts
 from sdpgym.lp.kernel.simplex import FEASIBILITY
 from sdpgym.lp.kernel.vectors import clear, dot
 from sdpgym.lp.program import Cuts
@@ -16,7 +16,7 @@ _IDLE_SLOTS = 8  # so many cuts that do not bind may keep their slots, as they o
 
 @step
 def find_violated_cut(
-    matrix: Coefficients, basis: Basis, links: Links, cuts: Cuts
+    matrix: Coefficients, basis: Basis, links: Links, cuts: Cuts, notes: Array
 ) -> tuple[int, float]:
     """Put the row of the highest cut at the present solution into `plane`, if it is violated.
 
@@ -32,19 +32,35 @@ def find_violated_cut(
         position = basis.position[link]
         value = basis.values[position] if position >= 0 else basis.x[link]
         links.point[link], links.plane[link] = value * links.units[link], 0.0
-    future, height, origin = links.point[linked], 0.0, 0
-    for group in range(len(cuts.counts)):
-        best, top = highest_cut(cuts.planes[group], cuts.counts[group], links.point)
-        height, origin = height + top, (origin * 1_000_003 + best) % 2**40
-        for link in range(linked + 1):
-            links.plane[link] += cuts.planes[group, link, best]
-    if not height > future + 2 * FEASIBILITY * links.units[linked] + 1e-12 * abs(future):
+    future = links.point[linked]
+    least = future + 2 * FEASIBILITY * links.units[linked] + 1e-12 * abs(future)
+    origin, height = _highest_sum(cuts, links, notes, least)
+    if not height > least:
         return -1, 0.0
     for i in range(matrix.own_rows, basis.counts[ROWS]):
         if basis.origins[i] == origin:  # only drift can violate it, which the residual shows
             return -1, 0.0
     slack = (future - height) / _make_row(links.plane, links.units)
     return (origin, slack) if slack < -2 * FEASIBILITY else (-1, 0.0)
+
+
+@step
+def _highest_sum(cuts: Cuts, links: Links, notes: Array, least: float) -> tuple[int, float]:
+    """Sum each group's highest cut into `plane`. Its origin and height, if above `least`."""
+    height, origin = 0.0, 0
+    for group in range(len(cuts.counts)):
+        planes, count = cuts.planes[group], cuts.counts[group]
+        best, top, searched = 0, -WALL, 0
+        if len(cuts.counts) == 1:
+            best, top, searched = screen_cuts(planes, count, links, notes, least)
+        other, its_height = highest_cut(planes, searched, count, links.point)
+        if its_height > top:
+            best, top = other, its_height
+        height, origin = height + top, (origin * 1_000_003 + best) % 2**40
+        if len(cuts.counts) > 1 or top > least:
+            for link in range(len(planes)):
+                links.plane[link] += planes[link, best]
+    return origin, height
 
 
 @step
@@ -91,8 +107,11 @@ def fill_slot(
         matrix.entries[start + link] = row[link]
         if basis.position[link] >= 0:
             work.column[basis.position[link]] = -row[link]
+    norm = 1.0
     for i in range(rows):
-        basis.inverse[i * stride + position] = dot(basis.inverse, i * stride, work.column, rows)
+        response = dot(basis.inverse, i * stride, work.column, rows)
+        basis.inverse[i * stride + position], norm = response, norm + response * response
+    basis.norms[position] = norm if stride > SHORT else 1.0
     basis.inverse[slot * stride + position] = 1.0
     basis.right[slot] = row[matrix.links]
     basis.origins[slot], basis.values[position] = cut

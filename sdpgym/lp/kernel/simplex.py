@@ -2,7 +2,7 @@
 
 from sdpgym.lp.compiling import step
 from sdpgym.lp.kernel.basis import LEAST_PIVOT, OPTIMALITY, absorb_shift, make_basic, seat
-from sdpgym.lp.kernel.lanes import WIDTH, any_above, if_above, larger, load, magnitude, store
+from sdpgym.lp.kernel.lanes import WIDTH, if_above, larger, load, magnitude, store
 from sdpgym.lp.kernel.layout import (
     AGE,
     PIVOTS,
@@ -21,7 +21,7 @@ from sdpgym.lp.kernel.products import (
     times_matrix,
     update_inverse,
 )
-from sdpgym.lp.kernel.vectors import add_multiple, highest_above
+from sdpgym.lp.kernel.vectors import add_multiple, highest_above, list_blocks
 from sdpgym.lp.terms import Array
 
 FEASIBILITY = 1e-9
@@ -32,14 +32,21 @@ _PERTURBATION = 1e-7
 
 
 @step
-def leaving_position(basis: Basis, excess: Array, tolerance: float) -> int:
-    """The basic column that is furthest outside its piece, or -1 if all are within a tolerance."""
+def leaving_position(basis: Basis, scores: Array, tolerance: float) -> int:
+    """The position of the column that is to leave, or -1 if all are within their pieces.
+
+    It is the one furthest outside its piece, relative to its `norms` (dual steepest edge, Forrest
+    and Goldfarb, 1992). That favours sparse rows of the inverse, whose pivots are cheap.
+    """
     rows = basis.counts[ROWS]
     for k in range(0, rows, WIDTH):
         value = load(basis.values, k)
         outside = larger(load(basis.low, k) - value, value - load(basis.high, k))
-        store(excess, k, outside - magnitude(value) * 1e-13)
-    return highest_above(excess, rows, tolerance)
+        score = outside = outside - magnitude(value) * 1e-13
+        if len(scores) > SHORT:
+            score = outside * outside / load(basis.norms, k)
+        store(scores, k, if_above(outside, tolerance, score, 0.0))
+    return highest_above(scores, rows, 0.0)
 
 
 @step
@@ -48,9 +55,8 @@ def pivot(matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch, pos
     rows, leaving = basis.counts[ROWS], basis.basic[position]
     above = basis.values[position] > basis.high[position]
     sign, at = (1.0 if above else -1.0), basis.at[leaving] + above
-    store(work.row, (rows - 1) // WIDTH * WIDTH, 0.0)
     gather_row(basis.inverse, rows, position, sign, work.row)
-    times_matrix(matrix, rows, work.row, work.alpha)
+    times_matrix(matrix, rows, work.row, work.alpha, work.listed)
     # From here the position holds what the leaving column has beyond its breakpoint.
     basis.values[position] -= curves.points[at]
     seat(curves, basis, leaving, at)
@@ -67,11 +73,11 @@ def pivot(matrix: Coefficients, curves: Curves, basis: Basis, work: Scratch, pos
         k = work.blocks[block]
         store(basis.prices, k, load(basis.prices, k) + load(work.alpha, k) * length)
     if entering != leaving:
-        solve_column(matrix, basis.inverse, rows, entering, work.column)
+        solve_column(matrix, basis, rows, entering, work.column)
         # One less at the position, which then takes its new value from the same subtraction.
         work.column[position] -= 1.0
         add_multiple(basis.values, work.column, 0, rows, -sign * basis.values[position] / alpha)
-        update_inverse(basis.inverse, rows, work.row, work.column, 1.0 / alpha, work.blocks)
+        update_inverse(basis.inverse, basis.norms, rows, work, 1.0 / alpha)
     basis.values[position] += curves.points[at]
     make_basic(curves, basis, entering, position, piece)
     basis.counts[AGE] += 1
@@ -86,13 +92,11 @@ def _list_candidates(basis: Basis, work: Scratch, columns: int) -> int:
     A column's urgency is one over the step at which its price meets a slope. The tolerance in
     it lets the larger pivot win among ties (Harris, 1973).
     """
-    count, every = 0, columns <= 2 * SHORT
-    for k in range(0, columns, WIDTH):
-        work.blocks[count] = k
-        moving = magnitude(load(work.alpha, k)) * load(basis.movable, k)
-        count += 1 if every else any_above(moving, 0.0)
+    count, every = (columns + WIDTH - 1) // WIDTH, columns <= 2 * SHORT
+    if not every:
+        count = list_blocks(work.alpha, basis.movable, columns, work.blocks)
     for block in range(count):
-        k = work.blocks[block]
+        k = work.blocks[block] = block * WIDTH if every else work.blocks[block]
         alpha, price = load(work.alpha, k) * load(basis.movable, k), load(basis.prices, k)
         room = if_above(alpha, 0.0, load(basis.up, k) - price, price - load(basis.down, k))
         urgency = magnitude(alpha) / (larger(room, 0.0) + OPTIMALITY)

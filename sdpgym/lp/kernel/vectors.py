@@ -13,7 +13,9 @@ from sdpgym.lp.kernel.lanes import (
     larger,
     largest,
     load,
+    lowest_bit,
     magnitude,
+    nonzero_bits,
     store,
     total,
 )
@@ -21,6 +23,7 @@ from sdpgym.lp.kernel.layout import SHORT
 from sdpgym.lp.terms import Array
 
 _CANCELLED = 1e-11
+_BITS = 56  # in one mask, which so stays a positive integer
 
 
 @step
@@ -35,6 +38,13 @@ def clear(vector: Array, length: int) -> None:
     """Set the start of a vector to zero."""
     for k in range(0, length, WIDTH):
         store(vector, k, 0.0)
+
+
+@step
+def fill(vector: Array, value: float) -> None:
+    """Set a whole vector, with its padding."""
+    for k in range(0, len(vector), WIDTH):
+        store(vector, k, value)
 
 
 @step
@@ -68,6 +78,38 @@ def add_combination(target: Array, weights: Array, square: Array, size: int) -> 
         for i in range(size):
             lanes += load(square, i * len(target) + k) * weights[i]
         store(target, k, lanes)
+
+
+@step
+def list_entries(vector: Array, length: int, listed: Array) -> int:
+    """List the indices at which a vector is not zero, and return how many there are.
+
+    It goes by way of masks. A store whose place depends on the data would hold up later loads.
+    """
+    count = 0
+    for first in range(0, length, _BITS):
+        bits = 0
+        for k in range(first, min(first + _BITS, length), WIDTH):
+            bits |= nonzero_bits(load(vector, k)) << (k - first)
+        while bits:
+            listed[count] = first + lowest_bit(bits)
+            count, bits = count + 1, bits & (bits - 1)
+    return count
+
+
+@step
+def list_blocks(vector: Array, weights: Array, length: int, blocks: Array) -> int:
+    """List the starts of the lanes in which a product is not all zero, and return how many."""
+    count = 0
+    for first in range(0, length, _BITS * WIDTH):
+        bits, bit = 0, 1
+        for k in range(first, min(first + _BITS * WIDTH, length), WIDTH):
+            bits |= bit if nonzero_bits(load(vector, k) * load(weights, k)) else 0
+            bit += bit
+        while bits:
+            blocks[count] = first + lowest_bit(bits) * WIDTH
+            count, bits = count + 1, bits & (bits - 1)
+    return count
 
 
 @step
