@@ -54,9 +54,9 @@ class Keys:
             term = digits * self._strides[position]
             own = np.shape(digits)
             by_shape[own] = by_shape[own] + term if own in by_shape else term
-        keys = np.zeros(shape, self.dtype)
-        for term in by_shape.values():
-            keys += term
+        *others, largest = sorted(by_shape.values(), key=np.size) or [0]
+        keys = np.empty(shape, self.dtype)
+        np.add(largest, sum(others), out=keys, dtype=self.dtype)
         return keys
 
     def of_states(self, states: Columns) -> Array:

@@ -1,7 +1,7 @@
 """Modified policy iteration over an endless horizon, without stored transitions.
 
 An improvement sweep calls the model for every choice, and notes each state's best post-decision
-state. Evaluation sweeps then need neither the model nor a minimum, and cost a tenth as much. Every
+state. Evaluation sweeps then need neither the model nor a minimum, and cost much less. Every
 sweep reads one array and writes another, so the threads' order does not matter.
 """
 
@@ -25,7 +25,8 @@ _DAMPING = 0.9  # any value below 1 keeps relative values from cycling on a peri
 _MOST_EVALUATIONS = 200
 _PATIENCE = 10  # evaluations in a row that make no headway, before GMRES is tried
 _FEWEST_VECTORS, _MOST_VECTORS, _RESTARTS = 16, 160, 3  # of GMRES
-_SHRINKAGE = 1e-4, 0.05  # the least and most of a residual that evaluating a policy may leave
+# The most of a residual that evaluating a policy may leave, if that is cheap and if it is not.
+_LEFT_IF_CHEAP, _LEFT_IF_DEAR = 0.05, 0.5
 
 
 def committed_policy(context: SweepContext) -> tuple[PackedTable, CostBounds] | None:
@@ -154,7 +155,8 @@ class StreamedIteration:
             return
         needed = 0.25 / self._residual.excess(self._tolerance)
         span = self._residual.most - self._residual.least
-        goal = span * max(float(np.clip(self._changed, *_SHRINKAGE)), needed)
+        cheap = self._operator.states_between <= 2 * self._states.size
+        goal = span * max(min(self._changed, _LEFT_IF_CHEAP if cheap else _LEFT_IF_DEAR), needed)
         if self._shortfalls >= _PATIENCE:
             if self._correct(goal):
                 return

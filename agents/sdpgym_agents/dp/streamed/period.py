@@ -46,7 +46,8 @@ class StreamedPeriod:
             for index, chance in enumerate(chances)
         ]
         self.on_everything = [{*chance.on} >= live for chance in chances]
-        self._choices = ChoiceLister(context.lister, period, live, context.block)
+        # A block of states ends with a word of its bitmap, so it may have a few choices more.
+        self._choices = ChoiceLister(context.lister, period, live, context.block * 5 // 4)
 
     def choices(self, keys: Array) -> Iterator[tuple[Array | slice, ChoiceBlock]]:
         """The choices of the states that are not terminal, with the rows of those among `keys`."""
@@ -178,6 +179,11 @@ class BellmanOperator:
         self._between = [
             (keys, context.storage.zeros((keys.size,), float)) for keys in reached[:-1]
         ]
+
+    @property
+    def states_between(self) -> int:
+        """How many states lie between two chance steps. Each sweep values them all."""
+        return sum(keys.size for keys, _ in self._between)
 
     def look_ahead(self, values: Array) -> None:
         """Carry the values of the period's successors back through all steps but the first."""
