@@ -38,7 +38,7 @@ _PATIENCE = 1000  # iterations without a narrower interval, before giving up
 # Up to so many gigabytes, storing the transitions is quicker than starting numba.
 _STORED_IF_FINITE, _STORED_IF_ENDLESS = 0.5, 0.1
 _STORED_BYTES_A_STATE, _STORED_BYTES_A_STEP = 72, 36  # at the least
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**17
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 2**10, 2**18
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,11 @@ def choose_keys(problem: DynamicProgram, deadline: Deadline) -> Keys:
     }
     long_runs = np.prod([*chosen.values()]) >= max(_LONG_RUN, by_chance.max())
     first = [*chosen] if long_runs else [int(by_chance.argmax())]
-    keys = _with_fields(problem, [*first, *(p for p in Keys(problem).all if p not in first)])
+    # Next come the first step's variables, so that neighbouring states read the same values.
+    near = [p for chance in problem.schedule[period][:1] for p in sorted(chance.on)]
+    state = Keys(problem).state
+    order = [*first, *(p for p in near if p in state), *Keys(problem).all]
+    keys = _with_fields(problem, [*dict.fromkeys(order)])
     return keys if keys.dtype != object else _tightest(problem)
 
 
