@@ -73,7 +73,8 @@ def large_routine(function: Function) -> Function:
 
     A step takes the arithmetic of its first caller, so this must share none with a `routine`.
     """
-    return cast(Function, _with_cache(_njit(fastmath=_RELAXED, **_COMMON)(function)))
+    compiler = _njit(fastmath=_RELAXED, no_cfunc_wrapper=True, **_COMMON)
+    return cast(Function, _with_cache(compiler(function)))
 
 
 @step

@@ -26,6 +26,7 @@ from sdpgym.model.columns import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing
 _RECENT_BITS = 12
+_signed: Any = np.int64  # also keeps numba from compiling a step once more for a constant argument
 _unsigned = np.uint64  # such an index needs no test for being negative, so its loop is vectorised
 
 
@@ -39,7 +40,8 @@ _count_bits: Any = _population_count  # numba supplies the first argument
 
 @step
 def _hash(word: int, bits: int) -> int:
-    return int(np.int64((_unsigned(word) * _GOLDEN) >> _unsigned(64 - bits)))
+    slot: int = _signed((_unsigned(word) * _GOLDEN) >> _unsigned(64 - bits))
+    return slot
 
 
 @step
@@ -163,26 +165,29 @@ def successors(
     Keys whose case is not among `cases` are passed over. `recent` remembers where words were
     written. Returns how many words there are, or -1 if they do not fit.
     """
-    count = index = 0
+    count, index = 0, _signed(0)
     while index < len(keys):
         key = keys[index]
         if key < 0 or (index and key == keys[index - 1]):
             index += 1
             continue
         width, case = _width(keys, index, mask), _rank(cases, key & mask)
-        for run in range(firsts[case], firsts[case + 1]) if case >= 0 else range(0):
+        index += width
+        if case < 0:
+            continue
+        for run in range(firsts[case], firsts[case + 1]):
             low = (key & ~mask) + results[run]
             high = low + starts[run + 1] - starts[run] + width - 2
             for word in range(low >> 6, (high >> 6) + 1):
-                below, above = max(low - (word << 6), 0), min(high - (word << 6), 63)
-                memo = _hash(word, _RECENT_BITS)
+                below = low & 63 if word == low >> 6 else 0
+                above = high & 63 if word == high >> 6 else 63
+                memo = _hash(word, _signed(_RECENT_BITS))
                 if recent[memo] >= count or words[recent[memo]] != word:
                     if count == len(words):
                         return -1
                     words[count], bits[count], recent[memo] = word, 0, count
                     count += 1
                 bits[recent[memo]] |= (-1 << below) & ~(-2 << above)
-        index += width
     return count
 
 
@@ -205,7 +210,7 @@ def expect(
 
     `values` are by rank in the hash table `targets`. Returns whether every key was found.
     """
-    index, own, case = 0, -1, -1
+    index, own, case = _signed(0), -1, -1
     while index < len(keys):
         key = keys[_unsigned(index)]
         if key < 0 or (index and key == keys[_unsigned(index - 1)]):
