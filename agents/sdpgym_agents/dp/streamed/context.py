@@ -13,6 +13,7 @@ from sdpgym_agents.dp.streamed.layout import usual_choices
 from sdpgym_agents.dp.streamed.storage import Storage
 from sdpgym_agents.dp.streamed.workers import Answer, Block, keep_freed_memory, map_blocks
 
+_MOST_STATES, _LONGEST_SLICE = 2**14, 2**16  # so that a block's columns stay in the cache
 Span = tuple[slice, slice]
 """A block of a `KeySet`: the range of its words, and of its ranks."""
 
@@ -30,7 +31,8 @@ class SweepContext:
     def __init__(self, lister: Lister, storage: Storage, threads: int, block: int) -> None:
         self.lister, self.storage, self.threads, self.block = lister, storage, threads, block
         self.problem, self.keys = lister.problem, lister.keys
-        self.states_a_block = max(int(block / usual_choices(self.problem, lister.deadline)), 1)
+        choices = usual_choices(self.problem, lister.deadline)
+        self.states_a_block = min(max(int(block / choices), 1), _MOST_STATES)
         """How many states have about a block of choices."""
         keep_freed_memory(128 * block)
 
@@ -40,7 +42,8 @@ class SweepContext:
 
     def slices(self, size: int) -> list[slice]:
         """A range of indices in blocks."""
-        return [slice(first, first + self.block) for first in range(0, size, self.block)]
+        length = min(self.block, _LONGEST_SLICE)
+        return [slice(first, first + length) for first in range(0, size, length)]
 
     def hash_table(self, keys: KeySet) -> Array:
         """The hash table in which the kernels find the ranks of a set's keys."""
