@@ -142,6 +142,11 @@ def measure_of(given: Any) -> Measure:
     return _NAMED[name](**figures)  # type: ignore[no-any-return]
 
 
+def is_own(measure: Measure) -> bool:
+    """Whether a measure is a user's, of which nothing proves that it is convex."""
+    return type(measure) not in _NAMED.values()
+
+
 def describe(measure: Any) -> dict[str, Any]:
     """A measure as JSON, for a stored policy."""
     for name, kind in _NAMED.items():

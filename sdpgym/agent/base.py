@@ -130,7 +130,8 @@ class Agent(ABC):
             iterations: The most iterations in this call.
             steps: The most env steps in this call.
             progress: True shows a live display. A function is called after each iteration
-                instead, with the `seconds`, `iterations`, `value` and `error` so far.
+                instead, with the `seconds`, `iterations`, `value` and `error` so far. SDDP also
+                calls it every two seconds within a long iteration.
             checkpoint: A file in which the policy is stored as training goes, and when it ends. A
                 new agent that finds the file takes up its work, which counts towards the limits.
             checkpoint_seconds: The least time between two checkpoints.

@@ -10,6 +10,7 @@ from sdpgym.lp import clock
 from sdpgym.model.problem import Sense
 
 Kind: TypeAlias = Literal["optimum", "bound", "estimate"]
+_SECONDS_BETWEEN_REMINDERS = 2
 _THINNING = 1.005  # a history keeps each of the first 400 iterations, and then ever fewer
 
 
@@ -95,7 +96,7 @@ class Run:
         self.steps = 0
         self._earlier = earlier or Result(None, "estimate", sense, 0.0, 0, 0, "")
         self._history = list(self._earlier.history)
-        self._watcher = watcher
+        self._watcher, self._watched = watcher, 0.0
         self._began = clock.now()
         self.at_rest: Callable[[], None] = lambda: None
         """Called whenever the agent asks if it is to stop, since it can then be saved."""
@@ -170,11 +171,25 @@ class Run:
             self._history.pop()
         self._history.append(now)
         if self._watcher:
-            began = clock.now()
-            try:
-                self._watcher(now)
-            finally:
-                self._began += clock.now() - began  # a watcher's time is not training
+            self._tell(self._watcher, now)
+
+    def remind(self, value: float | None) -> None:
+        """Tell the watcher where training stands, if an iteration has kept it waiting for long.
+
+        Args:
+            value: The value so far.
+        """
+        if self._watcher and self.seconds - self._watched >= _SECONDS_BETWEEN_REMINDERS:
+            earlier = self._earlier
+            totals = earlier.seconds + self.seconds, earlier.iterations + self.iterations
+            self._tell(self._watcher, Progress(*totals, value))
+
+    def _tell(self, watcher: Watcher, now: Progress) -> None:
+        began, self._watched = clock.now(), self.seconds
+        try:
+            watcher(now)
+        finally:
+            self._began += clock.now() - began  # a watcher's time is not training
 
     def finish(
         self,

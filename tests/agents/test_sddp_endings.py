@@ -24,6 +24,7 @@ from sdpgym_agents import (
 )
 from sdpgym_agents.plugins import TrialPoints
 from sdpgym_agents.scenarios.lattice import LatticeBuilder
+from sdpgym_agents.sddp.bounds import derived
 from support import refused
 
 OPTIMUM = 25_000 / 3
@@ -86,7 +87,7 @@ def test_an_error_keeps_a_policy_that_acts_is_stored_and_trains_on(tmp_path):
     agent = SDDP(reservoir(), risk=breaks_once, paths=1)
     with pytest.raises(ZeroDivisionError):
         agent.learn()
-    assert (agent.result.stopped_by, agent.result.kind) == ("error", "bound")
+    assert (agent.result.stopped_by, agent.result.kind) == ("error", "estimate")
     assert 0 < agent.result.value <= OPTIMUM + 1e-6
     agent.save(tmp_path / "policy")
     stored = load(tmp_path / "policy", reservoir())
@@ -229,3 +230,37 @@ def test_a_lattice_that_takes_longer_than_the_limit_is_built_over_several_calls(
     assert (clock.now, agent.result.value, agent.result.stopped_by) == (1.8, None, "seconds")
     assert agent.learn(iterations=2).result.value == whole
     assert clock.now == pytest.approx(3.6)
+
+
+def test_a_risk_measure_that_may_not_be_convex_gives_no_bound():
+    def mean_again(probabilities, costs):
+        return probabilities
+
+    agent = SDDP(reservoir(), risk=mean_again).learn(iterations=2)
+    assert (agent.result.kind, "only if" in agent.result.note) == ("estimate", True)
+    assert SDDP(reservoir(), risk="worst-case").learn(iterations=2).result.kind == "bound"
+
+
+def test_a_bracket_of_unproven_cuts_is_left_out_and_costs_no_run():
+    result = SDDP(windfall(), bound=0, bracket=True).learn(iterations=1).result
+    assert (result.stopped_by, result.error) == ("iterations", None)
+    assert "no bracket" in result.note
+
+
+@pytest.mark.parametrize("cost", [3, -3])
+def test_the_derived_bound_is_exact_and_quick_at_a_discount_near_one(cost, monkeypatch):
+    sweeps, later = [], derived._later
+    monkeypatch.setattr(derived, "_later", lambda *given: sweeps.append(1) or later(*given))
+    problem = PolicyGraph(lambda stage, node: stage.cost(cost * node), Graph.cyclic(2, 0.99999))
+    value = SDDP(problem, forward_pass=lambda training: []).learn(iterations=1).result.value
+    assert value == pytest.approx(cost * 0.99999 / (1 - 0.99999**2))
+    assert len(sweeps) < 6000
+
+
+def test_progress_is_reported_within_a_long_iteration(clock):
+    agent, clock.each, seen = SDDP(reservoir(Graph.linear(12)), paths=1), 0.25, []
+    agent.learn(iterations=1, progress=seen.append)
+    assert [progress.iterations for progress in seen] == [0] * (len(seen) - 1) + [1]
+    assert len(seen) > 3
+    assert np.diff([progress.seconds for progress in seen]).max() < 4
+    assert len(agent.result.history) == 1

@@ -179,7 +179,7 @@ def test_a_cut_selection_keeps_what_it_marks_and_knows_the_highest():
     [
         ({"stopping": [lambda: None]}, r"stopping rule must be a function of \(training\)"),
         ({"stopping": ["gap"]}, r"stopping\[0\] cannot be 'gap'"),
-        ({"stopping": [lambda training: True]}, "None or a text, not True"),
+        ({"stopping": lambda training: True}, "None or a text, not True"),
         ({"sampling": lambda step, shape, rng: rng.random(3)}, r"shape \(3, 64\)"),
         ({"sampling": lambda step, shape, rng: rng.normal(size=shape)}, "from 0 to 1"),
         ({"forward_pass": lambda training: None}, "list of TrialPoints"),

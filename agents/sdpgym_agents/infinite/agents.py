@@ -32,7 +32,8 @@ class Stationary(SDDP):
     """What the methods share. An iteration solves all outcomes from one trial point.
 
     Args:
-        horizon: The paper's T. By default 1.2 / (1 - discount), and at least 24.
+        horizon: The steps that a path looks ahead, Ju and Lan's T. By default
+            1.2 / (1 - discount), and at least 24.
         epsilon: The width of a saturation cell, as a share of each state's range.
         tolerance: A cut gains nothing unless it could move the bound by this fraction.
         stall: Stop at the end of a sweep after this many iterations in which no cut gained
@@ -70,7 +71,7 @@ class Stationary(SDDP):
 
     @cached_property
     def horizon(self) -> int:
-        """The paper's T."""
+        """The steps that a path looks ahead, which is Ju and Lan's T."""
         usual = math.ceil(_LIFETIMES / (1 - mean_discount(graph_of(self.problem))))
         return self._horizon or max(usual, _SHORTEST_HORIZON)
 

@@ -53,7 +53,10 @@ class NextStates(NamedTuple):
 
 
 def next_states(training: TrainingState, point: TrialPoints | None, cut: bool = True) -> NextStates:
-    """Where the root leads, or a point. If that was just `cut`, its solves are not repeated."""
+    """The next states of a trial point, or of the root if it is None.
+
+    `cut` says that the backward pass has just solved the point, so that nothing is solved again.
+    """
     nodes, solved = training.graph.nodes, training.children if point else training.first_stage
     parts = []
     for child, edge in edges_of(_transitions(training, point)).items():
@@ -86,7 +89,10 @@ def _solve(training: TrainingState, point: TrialPoints | None, child: int, outco
 def _sample(
     training: TrainingState, step: int, point: TrialPoints | None, known: NextStates | None = None
 ) -> TrialPoints:
-    """A random next state of the root or a point. Plain sampling takes one that is `known`."""
+    """A random next state of a trial point, or of the root if it is None.
+
+    If all its next states are `known` and the sampling scheme is ours, nothing is solved.
+    """
     if known and training.plugins.sampling is monte_carlo:
         return known.draw(training.rng)
     transitions = _transitions(training, point)

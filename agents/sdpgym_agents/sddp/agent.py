@@ -48,6 +48,7 @@ from sdpgym_agents.sddp.transforms.graphs import Forms
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_Rule = InstanceOf[protocols.StoppingRule]
 _DEFAULT_SECONDS = 60
 _GRACE_SECONDS = 0.7  # past the limit, in which the work in hand may still finish
 _BRACKET_SHARE, _ESTIMATE_SHARE = 1 / 4, 1 / 6  # of a limit in seconds
@@ -66,7 +67,8 @@ class SDDP(Agent):
         problem: A policy graph.
         seed: The seed of the sampled paths, and of a discretisation.
         threads: With a seed and a limit in iterations, the result is the same for any number.
-        risk: A measure from `sdpgym_agents.risk` or your own, or a list with one for each stage.
+        risk: A measure from `sdpgym_agents.risk`, or a list with one for each stage. With a
+            `RiskMeasure` of your own, the value becomes an estimate.
         discretisation: For continuous noise or a process: a `Discretisation`, or its keywords as
             a dict. The value then bounds only the finite model, and is an estimate.
         cuts: "single" averages a node's outcomes into one cut. "multiple" keeps one for each,
@@ -86,7 +88,7 @@ class SDDP(Agent):
         episodes: The sample for `gap` and `improvement`.
         bracket: After training, call `bracket` and put its width in `result.error`. A dict gives
             its keywords. It has a quarter of a limit in seconds, and takes fewer points if it must.
-        stopping: `StoppingRule`s, which are asked after each iteration before those above.
+        stopping: A `StoppingRule` or a list of them, asked after each iteration before those above.
         sampling: A `SamplingScheme`, in place of stratified sampling.
         forward_pass: A `ForwardPass`, in place of the agent's own.
         duality: A `DualityHandler`, in place of the agent's own. Nothing proves that its cuts are
@@ -115,7 +117,7 @@ class SDDP(Agent):
         improvement: NonNegative | None = None,
         episodes: Episodes = 200,
         bracket: bool | dict[str, Any] = False,
-        stopping: Sequence[InstanceOf[protocols.StoppingRule]] = (),
+        stopping: Sequence[_Rule] | _Rule = (),
         sampling: InstanceOf[protocols.SamplingScheme] | None = None,
         forward_pass: InstanceOf[protocols.ForwardPass] | None = None,
         duality: InstanceOf[protocols.DualityHandler] | Literal["own"] | None = None,

@@ -35,7 +35,10 @@ def train(training: TrainingState) -> str:
             if bound_is_due:
                 update_bound(training)
         training.iterations += 1
-        reasons = [run.exhausted(ahead=1), *(rule(training) for rule in plugins.stopping)]
+        reasons = [run.exhausted(ahead=1)]
+        for rule in plugins.stopping:
+            with _surviving_failure(training):  # a rule may simulate the policy
+                reasons.append(rule(training))
         reason = next(filter(None, reasons), None)
         if reason and not bound_is_due:
             with _surviving_failure(training):
@@ -72,6 +75,7 @@ def backward_pass(training: TrainingState, trial_points: Iterable[TrialPoints]) 
     """
     for points in trial_points:
         training.gain = max(training.gain, _add_cuts(training, points))
+        training.run.remind(training.value)
         if training.run.exhausted():
             break
 

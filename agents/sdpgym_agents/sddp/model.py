@@ -43,7 +43,12 @@ class Model:
         self.bound_is_proven = bound is None
 
     def bound_cost_to_go(self, workers: Workers, fresh: bool) -> None:
-        """Find whether the user's bound is proven, and if `fresh`, put a bound under each pool."""
+        """Derive the lower bound on each cost-to-go, or check the user's against that.
+
+        Args:
+            workers: The deadline.
+            fresh: Whether the pools still lack their lower bounds, which are then set.
+        """
         if self.bound_is_proven and not fresh:
             return
         graph = self.policy.graph

@@ -7,6 +7,7 @@ from typing import Any
 from sdpgym.agent.training import Result
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.workers import DeadlineError, Workers
+from sdpgym_agents.risk import is_own
 from sdpgym_agents.sddp.bounds.bracket import Bracket, bracket_of, upper_model
 from sdpgym_agents.sddp.model import Model
 from sdpgym_agents.sddp.plugins.protocols import TrainingState
@@ -21,6 +22,8 @@ def summary(model: Model, training: TrainingState, reason: str) -> Result:
         doubts.insert(0, "All these figures are for the discretised model, not the true one.")
     if not training.plugins.forms.exact:
         doubts.append("The states are confined to a grid, which changes the problem.")
+    if any(map(is_own, model.policy.risk.measures)):
+        doubts.append("The value is a bound only if the given risk measure is convex.")
     if training.value is None:
         doubts.append("Training ended before the first stage was solved.")
     result = training.run.finish(reason, training.value, "estimate" if doubts else "bound")
@@ -45,6 +48,8 @@ def bracket(model: Model, value: float | None, workers: Workers, seed: int, **ho
 
 def with_bracket(result: Result, model: Model, training: TrainingState, how: Any) -> Result:
     """The result with the best bracket that there is time for."""
+    if model.doubts():
+        return result.noting("So there is no bracket.")
     noted = result.noting("There was no time for a bracket.")
     with suppress(DeadlineError):
         for step in _BRACKET_STEPS if training.run.max_seconds else (1,):

@@ -20,6 +20,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.solving import solve_stage
 
 _MARGIN = 1e-7  # for the rounding in a state's derived range
+_MOST_UPDATES = 5000  # of value iteration, which is slow at a discount near 1
 
 
 def incoming_bounds(graph: PolicyGraph, parents: Sequence[Node]) -> Array:
@@ -89,13 +90,25 @@ def _least_totals(graph: PolicyGraph, least: Array) -> Array:
     values = np.zeros_like(least)
     if order is None:  # twice the cut-off is more than the expected length of an episode
         values += 2 * graph.criterion.length * min(least.min(), 0)
-    for _ in range(1 if order else 2 * graph.criterion.length):
+    for _ in range(1 if order else max(_MOST_UPDATES // len(values), 2)):
         before = values.copy()
         for number in order or reversed(range(len(values))):
             values[number] = least[number] + _later(graph.nodes[number], values).min(axis=0)
-        if np.allclose(values, before, rtol=1e-6, atol=0):
-            break
-    return values
+        if order or np.allclose(values, before, rtol=1e-6, atol=0):
+            return values
+    return values if graph.option_names else _discounted_totals(graph, least)
+
+
+def _discounted_totals(graph: PolicyGraph, least: Array) -> Array:
+    """The limit of that iteration where there is no choice, which is one linear system a model."""
+    from scipy.sparse import csc_array, eye_array, linalg
+
+    every, size = [node.transitions for node in graph.nodes], (len(least), len(least))
+    parents = np.repeat(np.arange(len(least)), [len(t.children) for t in every])
+    places = parents, np.concatenate([t.children for t in every])
+    edges = np.hstack([t.probabilities[0] for t in every])
+    systems = (eye_array(len(least), format="csc") - csc_array((e, places), size) for e in edges)
+    return np.transpose([*map(linalg.spsolve, systems, least.T)])
 
 
 def _least_costs(

@@ -1,7 +1,6 @@
 """The statistical estimate of what a policy of cuts costs."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,8 +10,10 @@ from sdpgym.agent.training import Result
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.evaluation.statistics import interval
 from sdpgym.lp import clock
+from sdpgym.lp.program import Status
 from sdpgym.lp.workers import DeadlineError, Workers
 from sdpgym.model.columns import Array
+from sdpgym.model.graph.failure import StageError
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym_agents.graphs import episode_noise, walk
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
@@ -56,12 +57,15 @@ def with_gap(result: Result, training: TrainingState, episodes: int) -> Result:
     run, costs = training.run, np.zeros(0)
     until = clock.now() + min(max(run.seconds / 5, 0.5), run.seconds_left)
     seeds = episode_seeds("tuning", training.seed, episodes)
-    with suppress(DeadlineError):
+    try:
         while len(costs) < len(seeds) and (clock.now() < until or not len(costs)):
             some = seeds[len(costs) :][: min(max(len(costs), _FIRST_EPISODES), _EPISODES_AT_A_TIME)]
             costs = np.append(costs, sample_costs(training.policy, some, training.workers))
+    except (DeadlineError, StageError) as error:  # only a fault of the model is worth the run
+        if getattr(error, "status", Status.DOUBTFUL) != Status.DOUBTFUL:
+            raise
     if not len(costs):
-        return result.noting("The relaxation may leave a gap. There was no time to estimate it.")
+        return result.noting("The relaxation may leave a gap. It could not be estimated in time.")
     cost, ci = interval(costs)
     gap = relative_gap(training.graph, cost, training.bound)
     note = (

@@ -18,9 +18,9 @@ from sdpgym_agents.sddp.compiled.routine import (
     BACKWARD,
     FORWARD,
     SERVE,
-    SolveJob,
     Link,
     Paths,
+    SolveJob,
     extend,
     run,
     started,
@@ -110,6 +110,7 @@ class ChainPass:
         while node >= 0 and not training.run.exhausted():
             stop = max(node - self._stretch(len(self._points)), -1)
             quota = quota_for(node - stop)
+            training.run.remind(training.value)
             while node > stop:
                 node, gain, taken, left = self._run(BACKWARD, node, stop, quota)
                 training.gain, self.taken = max(training.gain, gain), self.taken + taken
@@ -117,7 +118,7 @@ class ChainPass:
                     yield TrialPoints(node + 1, self._points[:left].copy(), np.ones((left, 1)))
 
     def _stretch(self, cuts: float) -> int:
-        """How many nodes to take at a time, if each costs as much as so many cuts."""
+        """The nodes for one call of the routine, given the work at each in units of one cut."""
         return int(_MICROSECONDS_IN_A_STRETCH / (cuts * self._value_function.cut_effort)) + 1
 
     def _run(self, task: int, node: int, stop: int, quota: int = 0) -> Any:
@@ -127,12 +128,15 @@ class ChainPass:
             job = self._job._replace(memory=new_memory(*self._memory_sizes.tolist()))
             return run(task, self._chain, job[:], self._paths[:], plan, self._points)
 
+        close = partial(counters.put, board.CLOSED, 1)
         counters[board.CLOSED] = 0
-        with self._workers.helping(partial(work, SERVE), os.cpu_count() or 1):
-            try:
-                return work(task)
-            finally:
-                counters[board.CLOSED] = 1
+        try:
+            with self._workers.helping(partial(work, SERVE), os.cpu_count() or 1):
+                outcome = work(task)
+                close()
+        finally:
+            close()  # or an interrupt would leave the other threads waiting for ever
+        return outcome
 
 
 @cache

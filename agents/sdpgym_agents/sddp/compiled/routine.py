@@ -156,7 +156,7 @@ def _decide(chain: Any, job: SolveJob, paths: Paths, node: int, first: int, last
 def _cuts_at(chain: Any, job: SolveJob, child: int, points: Array) -> tuple[Array, Array]:
     """The cut at each point from all outcomes of the child, and whether the kernel failed at it."""
     link, size = chain[child], points.shape[1]
-    crowded = len(points) > len(link.order)  # the denser set goes inside
+    crowded = len(points) > len(link.order)  # then neighbouring points are the closer cases
     pairs = snake(link.order, tour(points)) if crowded else snake(tour(points), link.order)
     for case in range(pairs.shape[1]):
         job.pairs[0, case], job.pairs[1, case] = pairs[int(crowded), case], pairs[1 - crowded, case]
@@ -245,6 +245,12 @@ def _define(digest: str) -> Callable[..., tuple[int, float, int, int]]:
     return run
 
 
-_CALLED = Path(lp.__file__).parent, Path(__file__).parents[1]
-_FOLDERS = _CALLED[0], _CALLED[0] / "kernel", _CALLED[1] / "cuts", _CALLED[1] / "plugins"
-run = _define("".join(map(source_digest, _FOLDERS)))
+# numba's cache does not watch the files of the routines that this one calls.
+_LP, _SDDP = Path(lp.__file__).parent, Path(__file__).parents[1]
+_CALLED = (
+    _LP / "board.py",
+    _LP / "ordering.py",
+    _SDDP / "cuts/upkeep.py",
+    _SDDP / "plugins/spreading.py",
+)
+run = _define(source_digest(_LP / "kernel", *_CALLED))

@@ -103,7 +103,7 @@ class ValueFunction:
 
     @cached_property
     def families(self) -> list[list[Family]]:
-        """For each node, those that a trial point there serves.
+        """For each node, the families that get a cut from a trial point at that node.
 
         A child's belief depends on the node and option before it, so under candidate models no
         solve is shared.

@@ -21,6 +21,7 @@ class OwnPlugins:
     def __init__(
         self, stopping: Any, sampling: Any, forward: Any, duality: Any, selection: Any
     ) -> None:
+        stopping = [stopping] if callable(stopping) else stopping
         self.stopping = [_wrapped("A stopping rule", r, "training", _stopping) for r in stopping]
         self._given = {
             "sampling": _wrapped("sampling", sampling, "step, shape, rng", _sampling),

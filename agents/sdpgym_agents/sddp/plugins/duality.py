@@ -16,7 +16,7 @@ _MOST_ROUNDS = 40
 
 
 def benders(batch: SubproblemBatch) -> Duals:
-    """The duals of the linear relaxation. With options they are no cut, only a start for one."""
+    """The duals of the linear relaxation. With options they only start a Lagrangian search."""
     return batch.solve(relaxed=True)
 
 

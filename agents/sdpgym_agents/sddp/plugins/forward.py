@@ -25,6 +25,7 @@ _FIRST_SIZE, _GROWTH, _LARGEST_SIZE = 16, 1.4, 1024
 _MICROSECONDS_IN_A_BATCH = 3000
 _SMALL_ITERATIONS = 10
 _SHARE_OF_TIME_PLANNED, _MOST_SHARE_OF_TIME = 0.98, 0.25
+_MOST_MICROSECONDS_AT_A_NODE = 250_000  # the compiled pass looks at no clock within one
 _LEAST_SOLVES_TO_COMPILE = 1500  # in an iteration; fewer are not worth the wait on a first run
 
 
@@ -39,9 +40,9 @@ class SpreadPaths:
     A policy is drawn to where its cuts are lowest, which is between the trial points. So each
     node is cut in rounds, and before each round its decisions are made again under the newest cuts.
 
-    A cut is soon outgrown, as the stages after it improve. So small iterations find where the
-    policy goes, and with few states ever larger ones set the accuracy. With many states no batch
-    could cover them, and iterations stay small.
+    Early cuts are soon dominated by later ones, so the first iterations take few points. With few
+    states the later ones take ever more, since the last cuts decide the accuracy. With many states
+    no batch could cover them, and iterations stay small.
 
     Args:
         paths: The trial points for each step. None for up to 16, by the cost of a cut, which grow
@@ -79,7 +80,7 @@ class SpreadPaths:
 
 
 class _Pace:
-    """Takes fewer trial points than planned if it must, to be back at the root by a deadline."""
+    """Lowers the trial points at each node if need be, so that a pass ends by a deadline."""
 
     def __init__(self, deadline: float) -> None:
         self.deadline, self._began, self._left, self.asked = deadline, 0.0, 0, 0
@@ -138,6 +139,7 @@ def _suits_compiled_pass(training: TrainingState, size: int) -> bool:
         and not value_function.multiple
         and (training.plugins.duality is benders and value_function.risk.neutral)
         and value_function.pools[0][0].selection in (None, level_one)
+        and size * value_function.cut_effort <= _MOST_MICROSECONDS_AT_A_NODE
         and size * sum(len(node.outcomes) for node in graph.nodes) >= _LEAST_SOLVES_TO_COMPILE
         and all(
             s.kernel and s.effort < LARGE_STAGE
