@@ -103,8 +103,9 @@ class SteepStage:
 def stored_stage(path):
     """The program, its cost unit, one case and the cuts of a file in tests/lp/hard_stages.
 
-    Each is the last stage but one of system 2 of benchmarks/sddp_soak.py, met in training. With
-    its cuts as unscaled rows and tolerances of 1e-9, HiGHS ends in an error on it.
+    Each is the last stage but one of a system of benchmarks/sddp_soak.py, met in training. The
+    first three are of system 2: with their cuts as unscaled rows and tolerances of 1e-9, HiGHS
+    ends in an error on them. The fourth is of system 203, and has `points` and `outcomes` too.
     """
     with np.load(path) as file:
         stored = dict(file)

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from lp_support import SteepStage, stored_stage
-from sdpgym.lp.program import Status
+from sdpgym.lp.program import Cases, Status
 from sdpgym.lp.solver import Solver
 
 
@@ -59,3 +59,21 @@ def test_steep_stages_in_any_units(volume, money, backend):
     assert not found.status.any()
     assert solver.fallbacks == 0
     assert found.values == pytest.approx([stage.optimum(*cases.one(k)) for k in range(4)], 1e-8)
+
+
+def test_large_pivot_rows_move_no_column_past_its_bound():
+    """With entries of 1e6, a ratio test that only weighs the bounds gives twice the optimum."""
+    path = Path(__file__).parent / "hard_stages" / "4.npz"
+    program, cost_unit, _, cuts = stored_stage(path)
+    with np.load(path) as file:
+        points, outcomes = file["points"], file["outcomes"]
+    solver, rng = Solver(program, "kernel", cost_unit), np.random.default_rng(0)
+    pairs = np.reshape(np.meshgrid(range(len(points)), range(len(outcomes))), (2, -1))
+    first = solver.solve(Cases(points, outcomes, pairs), cuts, outputs=False).values
+    for case in 0, 999, 4321:
+        expected = by_scipy(program, points[pairs[0, case]], outcomes[pairs[1, case]], cuts)
+        assert first[case] == pytest.approx(expected, rel=1e-7)
+    orders = [rng.permutation(len(first)) for _ in range(31)]
+    for order in orders[22], orders[27], orders[30]:  # in each of which one case meets such a row
+        again = solver.solve(Cases(points, outcomes, pairs).some(order), cuts, outputs=False)
+        np.testing.assert_allclose(again.values, first[order], rtol=1e-7, atol=1e-7)

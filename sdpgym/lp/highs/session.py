@@ -92,6 +92,8 @@ class HighsSession:
             mip_rel_gap=mip_gap,
         )
         matrix = instance.matrix.by_row
+        if not self._integer:  # a simplex that cycles is to fail, so that another method is tried
+            self._set(simplex_iteration_limit=min(20_000 + 200 * sum(matrix.shape), 2**31 - 1))
         self._refused = False
         self._check(
             self.highs.passModel(

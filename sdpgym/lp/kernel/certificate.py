@@ -10,6 +10,7 @@ from sdpgym.lp.terms import Array
 
 _RESIDUAL = 1e-9
 _GAP = 1e-9
+_OUTSIDE = 1e-7
 
 
 @step
@@ -59,6 +60,8 @@ def dual_bound(
         losses += if_above(-WALL / 2, least, 0.0, fall * (x - least))
         endless = if_above(most, WALL / 2, rise, 0.0) + if_above(-WALL / 2, least, fall, 0.0)
         doubt = larger(doubt, endless - ((1.0 + magnitude(price)) * DUAL_ROUNDING + noise))
+        # The losses above are taken from x, so they hold only if it lies within its bounds.
+        doubt = larger(doubt, larger(least - x, x - most) - (1.0 + magnitude(x)) * _OUTSIDE)
     cost, loss = cost + total(costs), loss + total(losses)
     close = abs(loss) <= _GAP * (1 + abs(cost) + 1e-3 * size)
     return inside and close and largest(doubt) <= 0 and cost < WALL / 2, cost - loss

@@ -100,6 +100,7 @@ def _list_candidates(basis: Basis, work: Scratch, columns: int) -> int:
         alpha, price = load(work.alpha, k) * load(basis.movable, k), load(basis.prices, k)
         room = if_above(alpha, 0.0, load(basis.up, k) - price, price - load(basis.down, k))
         urgency = magnitude(alpha) / (larger(room, 0.0) + OPTIMALITY)
+        urgency = if_above(room, WALL / 2, 0.0, urgency)  # no alpha may move a column past its end
         store(work.urgency, block * WIDTH, if_above(magnitude(alpha), LEAST_PIVOT, urgency, 0.0))
     return count
 
