@@ -77,3 +77,12 @@ def test_large_pivot_rows_move_no_column_past_its_bound():
     for order in orders[22], orders[27], orders[30]:  # in each of which one case meets such a row
         again = solver.solve(Cases(points, outcomes, pairs).some(order), cuts, outputs=False)
         np.testing.assert_allclose(again.values, first[order], rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
+def test_a_cost_that_breaks_ties_counts_beside_steep_cuts(backend):
+    """With its costs divided, or at a tolerance of 1e-9, HiGHS cannot prove an answer here."""
+    program, cost_unit, case, cuts = stored_stage(Path(__file__).parent / "hard_stages" / "5.npz")
+    found = Solver(program, backend, cost_unit).solve(case, cuts)
+    assert found.status[0] == Status.SOLVED
+    assert found.values[0] == pytest.approx(by_scipy(program, *case.one(0), cuts), rel=1e-8)

@@ -22,6 +22,9 @@ _METHODS = (
     Method(newest_cuts=200),
     # Only the cuts that matter, since many nearly parallel rows make bases ill-conditioned.
     Method(largest_cost=2**16, options=_NO_PRESOLVE),
+    # Dividing the costs loosens the dual tolerance as much, which hides costs that break ties.
+    Method(1e-10, options=_NO_PRESOLVE),
+    Method(1e-10, 2**24, options=_NO_PRESOLVE | {"simplex_strategy": 4}),
     Method(1e-7, newest_cuts=200, options=_NO_PRESOLVE),
     Method(1e-7, 2**16, options=_NO_PRESOLVE | {"simplex_strategy": 4}),  # the primal simplex
     Method(1e-9, 2**8, options=_NO_PRESOLVE | {"simplex_scale_strategy": 0}),
