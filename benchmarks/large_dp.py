@@ -99,7 +99,7 @@ def solve_here(name: str, parameters: dict, options: dict) -> None:
     figures = {"value": result.value, "iterations": result.iterations}
     figures |= {"megabytes": peak_megabytes(), "working": tracemalloc.get_traced_memory()[1] / 1e6}
     if agent.name == "dp":
-        figures["states"] = sum(map(agent._policy.size, agent._policy.periods))
+        figures["states"] = sum(map(agent._solve.policy.size, agent._solve.periods))
     print(json.dumps(figures))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from sdpgym.envs import streams
 from sdpgym.envs.spaces import action_codec
 from sdpgym.model.columns import Array, Column, Columns, select, spread
+from sdpgym.model.instances import TRAINING, InstanceDistribution
 from sdpgym.model.problem import Problem
 
 Rows: TypeAlias = Array | slice
@@ -43,6 +44,7 @@ class Batch:
         self._limit = limit or (np.inf if problem.horizon else problem.criterion.length)
         self._parts = set(problem.parts)
         self._seed_keys = streams.seed_key(seeds)
+        self._seeds = np.array(seeds, np.uint64)
         self._episodes = np.zeros(self.size, np.uint64)
         self._keys = np.zeros(self.size, np.uint64)
         self.elapsed = np.zeros(self.size, np.int64)
@@ -54,6 +56,7 @@ class Batch:
     def reseed(self, row: int, seed: int) -> None:
         """Make the row's next episode the first of a seed."""
         self._seed_keys[row], self._episodes[row] = streams.seed_key(seed), 0
+        self._seeds[row] = seed if 0 <= seed < 2**64 else 0
 
     def redraw(self, seeds: Array) -> None:
         """Take all further noise from these seeds, in the episodes under way too."""
@@ -68,8 +71,15 @@ class Batch:
         self._keys[rows] = keys
         self._episodes[rows] += 1
         self.elapsed[rows], self.terminated[rows] = 0, False
-        self._store(rows, self.problem.start(self._noise(rows, 0)), len(keys))
+        self._store(rows, self._first_states(rows), len(keys))
         self._together = rows is ALL
+
+    def _first_states(self, rows: Rows) -> Columns:
+        problem, noise = self.problem, self._noise(rows, 0)
+        if not isinstance(problem, InstanceDistribution):
+            return problem.start(noise)
+        splits = streams.split_of_seed(self._seeds[rows])
+        return problem.start_in(np.where(self._episodes[rows] == 1, splits, TRAINING), noise)
 
     def step(self, actions: Any, which: Array | None = None) -> Outcome:
         """Play one period.

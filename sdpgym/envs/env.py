@@ -16,6 +16,7 @@ from sdpgym.envs.meter import METER
 from sdpgym.envs.spaces import action_codec, observation_space
 from sdpgym.errors import SdpgymError, UnknownKeywordError, unknown
 from sdpgym.model.columns import Array, Columns
+from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.options import Allowed
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
@@ -144,12 +145,18 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
             self._seed_key = streams.seed_key(int(self.np_random.integers(2**63)))
         self._take_next_stream()
         self._elapsed, self._playing = 0, True
-        self._state = self.problem.start(self._noise.at(0))
+        self._state = self._first_state(seed)
         observation = self.problem.observe(0, self._state)
         if self.render_mode:
             self._frames = []
             self._record(observation, None, {})
         return observation, {} if self.problem.continuous else {"action_mask": self._mask()}
+
+    def _first_state(self, seed: int | None) -> Columns:
+        problem, noise = self.problem, self._noise.at(0)
+        if seed is not None and isinstance(problem, InstanceDistribution):
+            return problem.start_in(streams.split_of_seed(int(seed)), noise)
+        return problem.start(noise)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Play one period, and return Gymnasium's five values.

@@ -10,13 +10,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sdpgym.model.columns import Array, Column
+from sdpgym.model.instances import TEST, TUNING
+from sdpgym.model.splitmix import FIRST, MASK, SECOND, STRIDE, mix, mixed_uniforms
 
 Purpose: TypeAlias = Literal["test", "tuning", "training", "v1"]
 
 _SHORT_EPISODE, _BLOCK = 8, 128  # a block costs as much as several single positions
-_MASK = 2**64 - 1
-_STRIDE = 0x9E3779B97F4A7C15
-_FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_MOST_EPISODES = 2**24
 # Test seeds lie above any that is typed or drawn as a signed 64-bit number, and none is round.
 _FIRST_SEEDS = {"v1": 0, "tuning": 2**62, "training": 2**63, "test": 3 * 2**62 + 0x9E3779B9}
 
@@ -33,40 +33,41 @@ def episode_seeds(purpose: Purpose, seed: int, count: int) -> Array:
     return np.arange(count, dtype=np.uint64) + np.uint64(_FIRST_SEEDS[purpose] + (seed << 32))
 
 
-def _mix(z: Column) -> Column:
-    if type(z) is int:
-        z &= _MASK
-        z = (z ^ z >> 30) * _FIRST & _MASK
-        z = (z ^ z >> 27) * _SECOND & _MASK
-        return z ^ z >> 31
-    z = z ^ z >> 30  # a new array; uint64 wraps by itself
-    z *= _FIRST
-    z ^= z >> 27
-    z *= _SECOND
-    z ^= z >> 31
-    return z
+def split_of_seed(seed: Column) -> Column:
+    """What a seed's first episode is for, as `InstanceDistribution.start_in` takes it.
+
+    Args:
+        seed: An int, or an array of uint64. Only one that `episode_seeds` lists for tuning or
+            testing is not for training.
+    """
+
+    def is_listed(purpose: Purpose) -> Column:
+        offset = seed - _FIRST_SEEDS[purpose]
+        return (offset >> 62 == 0) & (offset & 2**32 - 1 < _MOST_EPISODES)
+
+    return TUNING * is_listed("tuning") + TEST * is_listed("test")
 
 
 def seed_key(seed: Column) -> Column:
     """The key of a seed: an int, or an array of uint64."""
-    return _mix(seed + _STRIDE)
+    return mix(seed + STRIDE)
 
 
 def episode_key(key: Column, episode: Column) -> Column:
     """The key of the nth episode after seeding."""
-    return _mix(key + episode * _STRIDE)
+    return mix(key + episode * STRIDE)
 
 
 def uniforms(key: int, position: int, count: int) -> list[float]:
     """An episode's numbers in (0, 1) at one position: 0 for the start, t + 1 for period t."""
-    key += position * count * _STRIDE
+    key += position * count * STRIDE
     numbers = []
-    for _ in range(count):  # `_mix`, written out to spare a single env the calls
-        z = key & _MASK
-        z = (z ^ z >> 30) * _FIRST & _MASK
-        z = (z ^ z >> 27) * _SECOND & _MASK
+    for _ in range(count):  # `mix`, written out to spare a single env the calls
+        z = key & MASK
+        z = (z ^ z >> 30) * FIRST & MASK
+        z = (z ^ z >> 27) * SECOND & MASK
         numbers.append((((z ^ z >> 31) >> 12) + 0.5) * 2.0**-52)
-        key += _STRIDE
+        key += STRIDE
     return numbers
 
 
@@ -101,5 +102,4 @@ def batch_uniforms(keys: Array, positions: Column, count: int) -> Array:
     """`uniforms` for many episodes, with shape (count, episodes)."""
     first = np.asarray(positions).astype(np.uint64) * np.uint64(count)
     counters = np.arange(count, dtype=np.uint64)[:, None] + first
-    bits = _mix(keys + counters * _STRIDE) >> 12
-    return (bits.view(np.int64) + 0.5) * 2.0**-52  # type: ignore[no-any-return]
+    return mixed_uniforms(keys + counters * STRIDE)

@@ -2,6 +2,7 @@
 
 from sdpgym.model.columns import lookup, maximum, minimum, where
 from sdpgym.model.dynamic import Chance, Conditional, DynamicProgram
+from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.options import Between, Menu, OneOf
 from sdpgym.model.problem import Problem, Variable
 
@@ -10,6 +11,7 @@ __all__ = [
     "Chance",
     "Conditional",
     "DynamicProgram",
+    "InstanceDistribution",
     "Menu",
     "OneOf",
     "Problem",

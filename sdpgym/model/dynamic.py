@@ -185,11 +185,16 @@ class DynamicProgram(Problem):
         if any(part.low != 0 for part in self.actions):
             raise SdpgymError(f"Each of {self.name}.actions must count from 0. Shift it in decide.")
         initial = getattr(self, "initial_state", None)
-        if not isinstance(initial, tuple) or len(initial) != len(self.variables):
+        if not isinstance(initial, tuple) or len(initial) != len(self._initial_variables()):
+            names = ", ".join(variable.name for variable in self._initial_variables())
             raise SdpgymError(
-                f"{self.name}.initial_state must be a tuple, a value for each variable."
+                f"{self.name}.initial_state must be a tuple, a value for each variable: {names}."
             )
         self.check_states(0, [spread(column, 1) for column in self.start([0.5] * self.draws)])
+
+    def _initial_variables(self) -> tuple[Variable, ...]:
+        """The variables to which `initial_state` gives a value."""
+        return self.variables
 
     def check_states(self, period: int, states: Columns) -> None:
         whole(np.transpose(states), self.variables)

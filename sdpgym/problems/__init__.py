@@ -39,6 +39,8 @@ CATALOGUE = {
     "Assembly": "sdpgym.problems.newsvendor",
     "HydrothermalStationary": "sdpgym.problems.hydrothermal.stationary",
     "HydrothermalCascade": "sdpgym.problems.hydrothermal.cascade",
+    "RandomLotSizing": "sdpgym.problems.random_lot_sizing",
+    "RandomBowser": "sdpgym.problems.bowser.random_sites",
 }
 
 

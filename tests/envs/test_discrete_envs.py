@@ -17,10 +17,11 @@ DISCRETE = [name for name in CATALOGUE if issubclass(problem_class(name), sdpgym
 
 @pytest.mark.parametrize("name", sorted({*DISCRETE} - {"Serial"}))  # too large for dp
 def test_the_dp_agent_earns_its_value_through_env_step(name):
-    env = sdpgym.make(name)
+    steps, fewer = (1200, {"test_instances": 3}) if name.startswith("Random") else (12_000, {})
+    env = sdpgym.make(name, **fewer)
     agent = DP(env.unwrapped.problem).learn()
     act = functools.cache(lambda *seen: agent.predict(seen)[0])
-    episodes = max(12_000 // agent.problem.criterion.length, 1000 * (name == "Tiger"))
+    episodes = max(steps // agent.problem.criterion.length, 1000 * (name == "Tiger"))
     batch = sdpgym.evaluate(env, agent, episodes)
     scores = [rollout(env, lambda seen: act(*seen), seed) for seed in batch.seeds.tolist()]
     assert within_error(scores, agent.result.value)

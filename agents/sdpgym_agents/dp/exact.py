@@ -1,7 +1,6 @@
 """The `dp` agent."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -16,14 +15,14 @@ from sdpgym.formats.files import PathLike
 from sdpgym.formats.policies import Manifest
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import act_by_period, check_period, not_discrete
+from sdpgym_agents.dp import judging
 from sdpgym_agents.dp.bounds import CostBounds
-from sdpgym_agents.dp.judging import Judge
+from sdpgym_agents.dp.instances import InstanceSolve
 from sdpgym_agents.dp.limits import DeadlinePassedError, usable_bytes
 from sdpgym_agents.dp.solving import ExactSolve, SolveOptions
-from sdpgym_agents.dp.stored.recursion import myopic_tables
-from sdpgym_agents.dp.tables import TablePolicy
 
 _FINITE = ("forward", "backward")
 _ENDLESS = ("policy-iteration", "value-iteration")
@@ -38,6 +37,9 @@ class DP(Agent):
     If a limit stops it first, the result is a `bound`, and the optimum is at most `error` worse.
     The policy so far is within that range too. In periods that it has not solved, it takes the
     action that is best for that period alone.
+
+    An `InstanceDistribution` is solved instance by instance. The value is the mean of the test
+    instances' own optima, and any other instance is solved when the agent meets it.
 
     Args:
         problem: A `DynamicProgram`.
@@ -81,9 +83,12 @@ class DP(Agent):
                 f"not {method}."
             )
         options = SolveOptions(method or methods[0], tolerance, memory_limit, directory, threads)
-        self._solve = ExactSolve(self.problem, options)
-        self._policy, self._memory_limit = self._solve.policy, memory_limit
-        self._refused = False
+        self._solve: ExactSolve | InstanceSolve
+        if isinstance(problem, InstanceDistribution):
+            self._solve = InstanceSolve(problem, options)
+        else:
+            self._solve = ExactSolve(self.problem, options)
+        self._memory_limit, self._refused = memory_limit, False
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -97,7 +102,8 @@ class DP(Agent):
             period: The period, from 0. An endless horizon has period 0 alone.
         """
         self._check_solved(period)
-        values, _ = self._policy.look_up(period, self._one(state))
+        ((solve, _, own),) = self._solve.pieces(self._one(state))
+        values, _ = solve.policy.look_up(period, own)
         return self.problem.sign * float(values[0])
 
     def action(self, state: Any, period: int = 0) -> Any:
@@ -119,11 +125,12 @@ class DP(Agent):
             period: As for `value`.
         """
         self._check_solved(period)
-        problem, builder = self.problem, self._solve.builder()
-        keys = builder.keys.of_states(self._one(state))
+        ((solve, _, own),) = self._solve.pieces(self._one(state))
+        problem, builder = solve.policy.problem, solve.builder()
+        keys = builder.keys.of_states(own)
         built = builder.build(period, keys, problem.schedule[period], period + 1 == problem.horizon)
-        later = self._policy.after(period, built.successors)
-        values = problem.sign * (built.action_values(later) - self._solve.gain)
+        later = solve.policy.after(period, built.successors)
+        values = problem.sign * (built.action_values(later) - solve.gain)
         actions = map(problem.decode_action, built.choices.actions.T.tolist())
         return dict(zip(actions, values.tolist(), strict=True))
 
@@ -134,16 +141,21 @@ class DP(Agent):
             period: As for `value`.
         """
         self._check_solved(period)
-        problem, size = self.problem, self._policy.size(period)
+        problem, solved = self.problem, [*self._solve.starts()]
+        size = sum(solve.policy.size(period) for solve, _, _ in solved)
+        compact = len(solved) > 1 or period in solved[0][0].policy.packed
         needed = size * (250 + 32 * len(problem.variables))
-        if period in self._policy.packed and needed > usable_bytes(self._memory_limit):
+        if compact and needed > usable_bytes(self._memory_limit):
             raise TooLargeError(
                 f"A dict of {size:,} states needs about {needed / 1e9:.3g} GB, which is over the "
                 "option memory_limit. Raise that, or ask action() or predict() for some states."
             )
-        states, actions = (rows.tolist() for rows in self._policy.entries(period))
-        decoded = map(problem.decode_state, states), map(problem.decode_action, actions)
-        return dict(zip(*decoded, strict=True))
+        found = {}
+        for solve, parameters, _ in solved:
+            states, actions = (rows.tolist() for rows in solve.policy.entries(period))
+            for state, action in zip(states, actions, strict=True):
+                found[problem.decode_state([*state, *parameters])] = problem.decode_action(action)
+        return found
 
     def judge(
         self, step: int, states: Columns, actions: Columns, costs: Array, after: Columns
@@ -157,7 +169,8 @@ class DP(Agent):
             costs: What the decisions happened to cost. The model makes it needless.
             after: The states to which they happened to lead. The model makes it needless.
         """
-        return self._judge().decisions(step if self.problem.horizon else 0, states, actions)[0]
+        self._check_solved(0)
+        return judging.judge(self._solve, step if self.problem.horizon else 0, states, actions)
 
     def follow(
         self, choose: Callable[[int, Columns], Columns]
@@ -169,11 +182,8 @@ class DP(Agent):
         Args:
             choose: The policy, from a period and columns of states to columns of actions.
         """
-        return self._judge().follow(choose)
-
-    def _judge(self) -> Judge:
         self._check_solved(0)
-        return Judge(self._policy, self._solve.builder, self._solve.gain)
+        return judging.follow(self.problem, self._solve, choose)
 
     def _check(self, period: int) -> None:
         self.result  # noqa: B018  # raises if untrained
@@ -181,7 +191,7 @@ class DP(Agent):
 
     def _check_solved(self, period: int) -> None:
         self._check(period)
-        if period not in self._policy.periods:
+        if period not in self._solve.periods:
             raise SdpgymError(
                 f"dp was stopped before it had values for period {period}. Call learn() again."
             )
@@ -190,10 +200,10 @@ class DP(Agent):
         return [np.array([value]) for value in self.problem.encode_state(state)]
 
     def _choose(self, period: int, states: Columns) -> Columns:
-        policy = self._policy
-        if period not in policy.periods:
-            policy = TablePolicy(self.problem, partial(myopic_tables, self._solve.builder))
-        return [*policy.look_up(period, states)[1]]
+        actions = np.empty((len(self.problem.actions), len(states[0])), np.int64)
+        for solve, rows, own in self._solve.pieces(states):
+            actions[:, rows] = solve.choose(period, own)
+        return [*actions]
 
     def _act(self, observations: Array) -> Array:
         return act_by_period(
@@ -202,7 +212,9 @@ class DP(Agent):
 
     def _learn(self, run: Run) -> Result:
         if self._result and self._result.kind == "optimum":
-            return run.finish("solved", self._result.value, "optimum", self._result.error)
+            return self._noted(
+                run.finish("solved", self._result.value, "optimum", self._result.error)
+            )
         self._refused = False
         try:
             reason = self._solve.run(run)
@@ -216,41 +228,36 @@ class DP(Agent):
         assert self._solve.bounds
         low, high = self._solve.bounds
         value, error = self.problem.sign * (low + high) / 2, self._solve.bounds.width / 2
-        return run.finish(reason, value, "optimum", error)
+        return self._noted(run.finish(reason, value, "optimum", error))
 
     def _interim(self, run: Run) -> Result | None:
-        if self._refused and not self._policy.periods:
+        if self._refused and not self._solve.periods:
             return None
         return self._so_far(run, "unfinished")
 
     def _so_far(self, run: Run, reason: str) -> Result:
         if (bounds := self._solve.bounds) is None:
-            return run.finish(reason).noting(
-                "dp was stopped before it had a bound or any values, so its policy is myopic."
-            )
-        result = run.finish(reason, self.problem.sign * bounds.low, "bound", bounds.width)
-        if first := min(self._policy.periods, default=0):
-            return result.noting(f"The policy is optimal from period {first}, and myopic before.")
-        return result
+            return self._noted(run.finish(reason))
+        bound = self.problem.sign * bounds.low
+        return self._noted(run.finish(reason, bound, "bound", bounds.width))
+
+    def _noted(self, result: Result) -> Result:
+        return result.noting(note) if (note := self._solve.note) else result
 
     def _options(self) -> dict[str, Any]:
         # A stored policy holds its tables itself, and must not name a place to write to.
         return {name: value for name, value in super()._options().items() if name != "directory"}
 
     def _export(self) -> dict[str, Array]:
-        first = min(self._policy.periods, default=len(self.problem.schedule))
-        return self._policy.export() | ({"first_period": np.array(first)} if first else {})
+        return self._solve.export()
 
     def _restore(self, arrays: dict[str, Array]) -> None:
-        self._policy.restore(arrays)
-        periods = range(int(arrays.get("first_period", 0)), len(self.problem.schedule))
-        if self._policy.periods != set(periods):
-            raise KeyError("a period's table")
+        self._solve.restore(arrays)
 
     def take_up(self, manifest: Manifest, arrays: dict[str, Array], source: PathLike) -> None:
         super().take_up(manifest, arrays, source)
         result = self._result
         assert result
-        if result.value is not None:
+        if result.value is not None and isinstance(self._solve, ExactSolve):
             cost, error = self.problem.sign * result.value, result.error or 0.0
             self._solve.bounds = CostBounds(cost - error * (result.kind == "optimum"), cost + error)

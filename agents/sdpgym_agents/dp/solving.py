@@ -1,16 +1,17 @@
 """An exact solve: the choice between stored and streamed transitions, and the loops over both."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from sdpgym.agent.training import Run
 from sdpgym.errors import SdpgymError, TooLargeError
-from sdpgym.model.columns import Array
+from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym_agents.dp.bounds import CostBounds, finite_bounds
 from sdpgym_agents.dp.census import listed_count, state_counts
@@ -20,7 +21,7 @@ from sdpgym_agents.dp.listing import Lister, choice_bytes
 from sdpgym_agents.dp.stored.iteration import StoredIteration, with_exit_values
 from sdpgym_agents.dp.stored.period import PeriodBuilder
 from sdpgym_agents.dp.stored.reachability import closed_period
-from sdpgym_agents.dp.stored.recursion import StoredRecursion, recurse
+from sdpgym_agents.dp.stored.recursion import StoredRecursion, myopic_tables, recurse
 from sdpgym_agents.dp.streamed.directory import DirectoryStorage
 from sdpgym_agents.dp.streamed.layout import choose_keys, fits_a_word
 from sdpgym_agents.dp.streamed.storage import Storage
@@ -52,6 +53,15 @@ class SolveOptions:
     threads: int | None
 
 
+class Piece(NamedTuple):
+    """The rows of a batch of states that one solve answers for."""
+
+    solve: "ExactSolve"
+    rows: Array
+    states: Columns
+    """Those rows, as states of the solve's own problem."""
+
+
 class ExactSolve:
     """Solves a problem over one or more calls of `run`, and keeps `policy` usable throughout."""
 
@@ -73,6 +83,46 @@ class ExactSolve:
         """What relative values leave out of each period's cost, under the average criterion."""
         average = self._problem.horizon is None and self._problem.criterion.discount == 1
         return sum(self.bounds) / 2 if average and self.bounds else 0.0
+
+    @property
+    def periods(self) -> set[int]:
+        """The periods in which values can be asked for."""
+        return self.policy.periods
+
+    @property
+    def note(self) -> str | None:
+        """What a reader of the result should know."""
+        if self.bounds is None:
+            return "dp was stopped before it had a bound or any values, so its policy is myopic."
+        first = min(self.periods, default=0)
+        return f"The policy is optimal from period {first}, and myopic before." if first else None
+
+    def pieces(self, states: Columns) -> Iterator[Piece]:
+        """The whole batch. A distribution of instances has a piece for each instance."""
+        yield Piece(self, np.arange(len(states[0])), states)
+
+    def starts(self) -> Iterator[tuple["ExactSolve", tuple[int, ...], float]]:
+        """This solve, as the one instance of all episodes, which has no parameters."""
+        yield self, (), 1.0
+
+    def choose(self, period: int, states: Columns) -> Array:
+        """The best actions, with shape (parts, states). In an unsolved period they are myopic."""
+        policy = self.policy
+        if period not in policy.periods:
+            policy = TablePolicy(self._problem, partial(myopic_tables, self.builder))
+        return policy.look_up(period, states)[1]
+
+    def export(self) -> dict[str, Array]:
+        """The policy as arrays."""
+        first = min(self.periods, default=len(self._problem.schedule))
+        return self.policy.export() | ({"first_period": np.array(first)} if first else {})
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        """The inverse of `export`. Arrays that do not fit together raise KeyError or ValueError."""
+        self.policy.restore(arrays)
+        periods = range(int(arrays.get("first_period", 0)), len(self._problem.schedule))
+        if self.periods != set(periods):
+            raise KeyError("a period's table")
 
     def builder(self, deadline: Deadline | None = None, budget: float = math.inf) -> PeriodBuilder:
         """A builder of stored periods, with the memory limit or a lower `budget` to itself."""

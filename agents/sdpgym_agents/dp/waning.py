@@ -14,6 +14,7 @@ from sdpgym.checking import Positive, PositiveCount, Seed, checked
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.model.columns import Array, Column, Columns
 from sdpgym.model.dynamic import Chance, DynamicProgram
+from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.problem import Parts, Problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.dp.limits import Deadline, DeadlinePassedError, Memory
@@ -69,6 +70,8 @@ class WaningDP(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
+        if isinstance(problem, InstanceDistribution):
+            return "it plans for a single instance; use dp"
         endless = None if problem.horizon else "it needs a finite horizon; use dp"
         return not_discrete(problem) or endless
 

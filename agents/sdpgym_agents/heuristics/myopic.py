@@ -2,13 +2,16 @@
 
 from functools import partial
 
+import numpy as np
+
 from sdpgym.agent.base import Agent
 from sdpgym.checking import Positive, Seed, checked
-from sdpgym.model.columns import Array
+from sdpgym.model.columns import Array, Columns
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.instances import FixedInstance, InstanceDistribution, by_instance
 from sdpgym.model.problem import Problem
-from sdpgym_agents.discrete import not_discrete
+from sdpgym_agents.discrete import act_by_period, not_discrete
 from sdpgym_agents.dp.limits import Memory
 from sdpgym_agents.dp.stored.period import PeriodBuilder
 from sdpgym_agents.dp.stored.recursion import myopic_tables
@@ -38,10 +41,12 @@ class Myopic(Agent):
             self._choose = partial(
                 act_by_node, problem, decide=partial(model.decide, independent=True)
             )
+        elif isinstance(problem, InstanceDistribution):
+            choose = partial(_choose_by_instance, problem, memory_limit)
+            self._choose = partial(act_by_period, problem, choose=choose)
         else:
             assert isinstance(problem, DynamicProgram)
-            solve = partial(myopic_tables, partial(_builder, problem, memory_limit))
-            self._choose = partial(TablePolicy(problem, solve).act)
+            self._choose = partial(_policy(problem, memory_limit).act)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -49,6 +54,20 @@ class Myopic(Agent):
 
     def _act(self, observations: Array) -> Array:
         return self._choose(observations)
+
+
+def _policy(problem: DynamicProgram, gigabytes: float) -> TablePolicy:
+    return TablePolicy(problem, partial(myopic_tables, partial(_builder, problem, gigabytes)))
+
+
+def _choose_by_instance(
+    problem: InstanceDistribution, gigabytes: float, period: int, states: Columns, _: Array
+) -> Columns:
+    actions = np.empty((len(problem.actions), len(states[0])), np.int64)
+    for parameters, rows, own in by_instance(problem, states):
+        policy = _policy(FixedInstance(problem, parameters), gigabytes)
+        actions[:, rows] = policy.look_up(period, own)[1]
+    return [*actions]
 
 
 def _builder(problem: DynamicProgram, gigabytes: float) -> PeriodBuilder:

@@ -202,7 +202,7 @@ class BowserFuel(Bowser):
     def chances(self, period: int) -> Sequence[Chance]:
         most = self.site.consumption_max
         return [
-            Chance(_cut_poisson(means[period], most), self._burn, on=(_FIRST_TANK + asset,))
+            Chance(cut_poisson(means[period], most), self._burn, on=(_FIRST_TANK + asset,))
             for asset, means in enumerate(self.site.consumption_mean)
         ]
 
@@ -271,7 +271,8 @@ def _move_to(place: Columns, node: Column) -> tuple[Columns, Parts]:
 
 
 @functools.lru_cache(maxsize=256)
-def _cut_poisson(mean: float, most: int) -> Distribution:
+def cut_poisson(mean: float, most: int) -> Distribution:
+    """The Poisson distribution, conditional on a value of at most `most`."""
     units = np.arange(most + 1)
     return Distribution(
         units, special.softmax(special.xlogy(units, mean) - special.gammaln(units + 1))
