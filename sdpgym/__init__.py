@@ -18,6 +18,7 @@ from sdpgym.model.graph.failure import StageError
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import ByModel, Graph
+from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.noise import Distribution
 from sdpgym.model.problem import Problem
 from sdpgym.model.tabulated import dynamic_program
@@ -32,6 +33,7 @@ __all__ = [
     "DynamicProgram",
     "Finite",
     "Graph",
+    "InstanceDistribution",
     "PolicyGraph",
     "Problem",
     "Result",
