@@ -1,9 +1,14 @@
-"""Write the pages that come from docstrings: one for each family of envs, and the API."""
+"""Write the pages that come from docstrings: one for each family of envs, and the API.
+
+It also draws the picture of each env that has none. To draw one again, delete it.
+"""
 
 import inspect
 import json
 import re
 from pathlib import Path
+
+from PIL import Image
 
 import sdpgym
 import sdpgym_agents
@@ -21,7 +26,24 @@ FAMILIES = {
     "hydrothermal": ("Hydrothermal planning", "Hydrothermal.*"),
     "cheese": ("Cheese", "Cheese.*"),
     "tiger": ("Tiger", "Tiger"),
+    "random-instances": ("Random instances", "Random.*"),
     "applications": ("Production, portfolio and airline", "Production|Portfolio|Airline"),
+}
+HERE = Path(__file__).parent
+# The parameters of an env's picture, where the defaults would show less.
+PICTURED = {
+    "LostSales": {"lead_time": 4},
+    "Perishable": {"lead_time": 2},
+    "DualSourcing": {"lead_time": 3},
+    "MarkovNewsvendor": {"case": "discovery"},
+    "Production": {"goods": 4},
+    "Portfolio": {"assets": 12},
+}
+# The agent that plays in it, where neither dp nor a few iterations of SDDP will do.
+PLAYERS = {
+    "Serial": sdpgym_agents.ShangSong,
+    "Random.*": sdpgym_agents.Myopic,
+    "Airline|Assembly|Portfolio|Production|CheeseDiscovery|Markov.*|.*Security": sdpgym_agents.Random,
 }
 ORIGIN = "`make format` writes this page from the docstrings."
 
@@ -37,12 +59,36 @@ def family(title: str, pattern: str) -> str:
         description = inspect.getdoc(kind).partition("\n\nArgs:")[0]
         summary, _, sections = description.partition("\n\n")
         listed = re.sub(r"^(\w+):", r"- **\1.**", sections, flags=re.MULTILINE)
-        lines += [f"\n## {name}\n\n{summary}\n", listed.replace("\n    ", "\n  "), ""]
+        given = "".join(f", with {key}={value}" for key, value in PICTURED.get(name, {}).items())
+        lines += [f"\n## {name}\n\n{summary}\n", f"![{name}{given}](../pictures/{name}.png)\n"]
+        lines += [listed.replace("\n    ", "\n  "), ""]
         lines += ["| parameter | default | meaning |", "| --- | --- | --- |"]
         meanings = explained(kind)
         for key, value in defaults(kind).items():
             lines.append(f"| `{key}` | `{json.dumps(value)}` | {meanings[key]} |")
     return "\n".join(lines) + "\n"
+
+
+def draw_picture(name: str, path: Path) -> None:
+    """Store the env's picture from the middle of an episode, in few colours to keep it small."""
+    env = sdpgym.make(name, render_mode="rgb_array", **PICTURED.get(name, {}))
+    problem = env.unwrapped.problem
+    if own := [kind for pattern, kind in PLAYERS.items() if re.fullmatch(pattern, name)]:
+        agent = own[0](problem).learn()
+    elif problem.continuous:
+        agent = sdpgym_agents.SDDP(problem).learn(iterations=5)
+    else:
+        agent = sdpgym_agents.DP(problem).learn()
+    observation, _ = env.reset(seed=1)
+    for _ in range(min(2 * problem.criterion.length // 3, 9)):
+        picture = env.render()
+        observation, _, terminated, _, _ = env.step(agent.predict(observation)[0])
+        if terminated:
+            break
+    else:
+        picture = env.render()
+    path.parent.mkdir(exist_ok=True)
+    Image.fromarray(picture).quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 def explained(kind: type) -> dict[str, str]:
@@ -92,11 +138,13 @@ def api() -> str:
 
 
 def pages() -> dict[Path, str]:
-    here = Path(__file__).parent
-    found = {here / f"envs/{name}.md": family(*about) for name, about in FAMILIES.items()}
-    return found | {here / "api.md": api()}
+    found = {HERE / f"envs/{name}.md": family(*about) for name, about in FAMILIES.items()}
+    return found | {HERE / "api.md": api()}
 
 
 if __name__ == "__main__":
     for path, text in pages().items():
         path.write_text(text, encoding="utf-8")
+    for name in CATALOGUE:
+        if not (path := HERE / f"pictures/{name}.png").exists():
+            draw_picture(name, path)

@@ -16,7 +16,7 @@ def render(problem: Problem, frames: Sequence[Frame], mode: str | None) -> str |
     if not frames:
         raise ResetNeeded("There is nothing to show yet. Call reset() first.")
     if mode == "rgb_array":
-        from sdpgym.envs.pictures import picture  # loads matplotlib
+        from sdpgym.envs.pictures.canvas import picture  # loads matplotlib
 
         return picture(problem, frames)
     if mode == "ansi":
