@@ -43,7 +43,7 @@ PICTURED = {
 PLAYERS = {
     "Serial": sdpgym_agents.ShangSong,
     "Random.*": sdpgym_agents.Myopic,
-    "Airline|Assembly|Portfolio|Production|CheeseDiscovery|Markov.*|.*Security": sdpgym_agents.Random,
+    "Airline|Assembly|Portfolio|Production|.*Discovery|Markov.*|.*Security": sdpgym_agents.Random,
 }
 ORIGIN = "`make format` writes this page from the docstrings."
 
