@@ -3,6 +3,7 @@
 from sdpgym import processes
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
+from sdpgym.envs.frames import register_picture
 from sdpgym.envs.registration import make, make_vec, register_catalogue
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.evaluation.comparison import compare
@@ -50,6 +51,7 @@ __all__ = [
     "make_vec",
     "problem",
     "processes",
+    "register_picture",
     "regret",
     "stochastic",
     "write_dataset",
