@@ -18,7 +18,7 @@ def new_cuts(
     group, and multiple cuts one for each outcome.
     """
     if not value_function.risk.neutral:
-        return (_risk_adjusted(value_function, row, states, children) for row in family.weights)
+        return _risk_adjusted(value_function, family, states, children)
     shares = [_planes(states, child, value_function.multiple) for child in children.values()]
     if value_function.multiple:
         return (np.concatenate([*map(np.multiply, row, shares)], axis=1) for row in family.weights)
@@ -34,17 +34,24 @@ def root_value(value_function: ValueFunction, children: dict[int, ChildValues]) 
 
 
 def _risk_adjusted(
-    value_function: ValueFunction, edges: Array, states: Array, children: dict[int, ChildValues]
+    value_function: ValueFunction, family: Family, states: Array, children: dict[int, ChildValues]
 ) -> Array:
-    """One node's cuts under a risk measure, which weighs all its children's outcomes together."""
-    numbers = np.array([*children])[edges > 0]
-    own = [children[number] for number in numbers.tolist()]
-    joint = [e * child.probabilities[0] for e, child in zip(edges[edges > 0], own, strict=True)]
+    """The members' cuts under a risk measure, which weighs all a node's outcomes together."""
+    numbers, own = np.array([*children]), [*children.values()]
     values, slopes = (np.concatenate([child[k] for child in own], axis=1) for k in (1, 2))
-    weights, penalties = value_function.risk.weights(numbers, np.concatenate(joint), values)
-    planes = _planes(states, ChildValues(weights, values, slopes), multiple=False)
-    planes[:, 0, -1] -= penalties
-    return planes
+    probabilities = np.concatenate([child.probabilities[0] for child in own])
+    child_of = np.repeat(np.arange(len(own)), [child.values.shape[1] for child in own])
+    weights = np.zeros((len(family.weights), *values.shape))
+    penalties = np.zeros(weights.shape[:2])
+    for member, edges in enumerate(family.weights):
+        joint = edges[child_of] * probabilities
+        met = edges[child_of] > 0
+        weights[member][:, met], penalties[member] = value_function.risk.weights(
+            numbers[edges > 0], joint[met], values[:, met]
+        )
+    slopes = (weights.swapaxes(0, 1) @ slopes).swapaxes(0, 1)
+    intercepts = np.vecdot(weights, values) - np.vecdot(slopes, states) - penalties
+    return np.concatenate([slopes, intercepts[..., None]], axis=2)[:, :, None]
 
 
 def _planes(states: Array, child: ChildValues, multiple: bool) -> Array:
