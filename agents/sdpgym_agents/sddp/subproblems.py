@@ -89,20 +89,8 @@ class SubproblemBatch:
             The Lagrangian dual function at the multipliers, and the states bought less the
             incoming ones, which is minus its supergradient.
         """
-        value_function, some = self.context.value_function, slice(None) if rows is None else rows
-        graph, box = value_function.graph, self.state_bounds
-        whole = graph.integer_states & (graph.initial == graph.initial.round())
-        priced_copy = partial(_with_priced_copy, box, whole)
-        solver = value_function.variant(self.node, f"copy {box.tolist()}", priced_copy)
-        states = self.states[some]
-
-        def priced(option: int) -> Cases:
-            cases = self.cases(option)
-            own = cases.parameters[cases.pairs[1, some]]
-            return Cases.zipped(states, np.hstack([own, multipliers]))
-
-        found = value_function.solve(self.node, solver, priced, self.context.workers)[1]
-        return found.values + np.vecdot(multipliers, states), found.outputs - states
+        found = buy_states(self, multipliers, slice(None) if rows is None else rows)
+        return found.values, found.offsets
 
     def _solve(self, solver: Solver, outputs: bool = False) -> Duals:
         value_function, workers = self.context.value_function, self.context.workers
@@ -121,11 +109,45 @@ def as_played(batch: SubproblemBatch) -> Duals:
     return batch._solve(batch.context.value_function.acting_solver(batch.node))
 
 
+class Purchases(NamedTuple):
+    """The solutions of programs that buy their incoming states, with a row for each."""
+
+    values: Array
+    """The Lagrangian dual function."""
+    offsets: Array
+    """The states that were bought, less the incoming ones."""
+    options: Array
+    linked: Array
+    """The columns on which the cost-to-go depends."""
+
+
+def buy_states(batch: SubproblemBatch, multipliers: Array, rows: Array | slice) -> Purchases:
+    """`SubproblemBatch.solve_lagrangian`, with enough of each solution to price it anew."""
+    value_function, box = batch.context.value_function, batch.state_bounds
+    graph, states = value_function.graph, batch.states[rows]
+    whole = graph.integer_states & (graph.initial == graph.initial.round())
+    priced_copy = partial(_with_priced_copy, box, whole)
+    solver = value_function.variant(batch.node, f"copy {box.tolist()}", priced_copy)
+
+    def priced(option: int) -> Cases:
+        cases = batch.cases(option)
+        own = cases.parameters[cases.pairs[1, rows]]
+        return Cases.zipped(states, np.hstack([own, multipliers]))
+
+    options, found = value_function.solve(batch.node, solver, priced, batch.context.workers)
+    bought, linked = np.hsplit(found.outputs, [states.shape[1]])
+    values = found.values + np.vecdot(multipliers, states)
+    return Purchases(values, bought - states, options, linked)
+
+
 def _with_priced_copy(box: Array, whole: Array, program: Program) -> Program:
     """The program that buys its incoming state, at prices that are its last parameters."""
+    assert program.linked is not None
+    outputs = Terms.diagonal(program.linked)
     program, copy = program.with_free_state(box[0], box[1], whole)
     program, prices = program.with_parameters(np.zeros(copy.size))
-    return replace(program.with_cost(Terms.diagonal(copy.symbols, prices, -1)), outputs=copy)
+    program = program.with_cost(Terms.diagonal(copy.symbols, prices, -1))
+    return replace(program, outputs=Terms.stack([copy, outputs]))
 
 
 class ChildValues(NamedTuple):

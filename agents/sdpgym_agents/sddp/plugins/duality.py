@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from sdpgym.model.columns import Array
 from sdpgym_agents.sddp.plugins.hull import hull, hull_cuts
-from sdpgym_agents.sddp.plugins.level import LevelSearch
+from sdpgym_agents.sddp.plugins.lagrangian import LagrangianDual
 from sdpgym_agents.sddp.subproblems import Duals, SubproblemBatch
 
 CutKind: TypeAlias = Literal["benders", "strengthened", "lagrangian"]
-_MOST_ROUNDS = 40
 
 
 def benders(batch: SubproblemBatch) -> Duals:
@@ -38,37 +37,24 @@ def strengthened(batch: SubproblemBatch, slopes: Array) -> Duals:
     return Duals(batch.solve_lagrangian(slopes)[0], slopes)
 
 
-def lagrangian(batch: SubproblemBatch, slopes: Array) -> Duals:
-    """The Lagrangian dual of the incoming state, by the level method from the given slopes."""
-    if not slopes.size:
-        return strengthened(batch, slopes)
-    (low, high), unit = batch.state_bounds, batch.context.value_function.graph.cost_unit
-    widths = np.where(high > low, high - low, 1.0)
-    primal, rows = batch.solve().values, np.arange(len(slopes))
-    searches = [LevelSearch(primal[row], slopes[row], widths, unit) for row in rows]
-    for _ in range(_MOST_ROUNDS):
-        proposals = np.array([searches[row].proposal for row in rows])
-        values, offsets = batch.solve_lagrangian(proposals, rows)
-        rows = rows[[searches[row].tell(values[k], offsets[k]) for k, row in enumerate(rows)]]
-        if not len(rows):
-            break
-    return Duals(np.array([s.value for s in searches]), np.array([s.multipliers for s in searches]))
-
-
-class ConvexRelaxation(NamedTuple):
+class ConvexRelaxation:
     """Gives each node the handler that it needs, as `PolicyGraphSDDP` describes the options."""
 
-    relaxation: Literal["lagrangian", "adaptive"]
-    integer_cuts: Sequence[CutKind]
+    def __init__(
+        self, relaxation: Literal["lagrangian", "adaptive"], integer_cuts: Sequence[CutKind]
+    ) -> None:
+        self.relaxation, self.integer_cuts = relaxation, integer_cuts
+        self._lagrangian = LagrangianDual()
 
     def __call__(self, batch: SubproblemBatch) -> Duals:
         template = batch.context.value_function.graph.nodes[batch.node].template
         has_options, kind = len(template.options) > 1, "benders"
         if has_options and self.relaxation == "lagrangian":
-            kind = "lagrangian"
-        elif template.program.integer.any():
+            start = benders(batch)  # whose planes lie below one option, and perhaps not the others
+            return self._lagrangian(batch, start._replace(values=start.values - np.inf))
+        if template.program.integer.any():
             kind = self.integer_cuts[batch.iteration % len(self.integer_cuts)]
-        duals = (convex_hull if has_options and self.relaxation == "adaptive" else benders)(batch)
-        if kind == "benders":
-            return duals
-        return (lagrangian if kind == "lagrangian" else strengthened)(batch, duals.slopes)
+        duals = (convex_hull if has_options else benders)(batch)
+        if kind == "lagrangian":
+            return self._lagrangian(batch, duals)
+        return strengthened(batch, duals.slopes) if kind == "strengthened" else duals
