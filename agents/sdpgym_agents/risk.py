@@ -12,12 +12,13 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from sdpgym.checking import Positive, Share, check, check_function, defaults, plain
+from sdpgym.checking import NonNegative, Positive, Share, check, check_function, defaults, plain
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.evaluation.statistics import tail_weights
 from sdpgym.model.columns import Array
+from sdpgym_agents.ambiguity import worst_in_euclidean_ball, worst_in_wasserstein_ball
 
-__all__ = ["AVaR", "Entropic", "Mean", "MeanAVaR", "WorstCase"]
+__all__ = ["AVaR", "ChiSquared", "Entropic", "Mean", "MeanAVaR", "Wasserstein", "WorstCase"]
 
 Measure: TypeAlias = Callable[[Array, Array], Array]
 _Tail = Annotated[Positive, Field(le=1)]
@@ -107,12 +108,70 @@ class Entropic:
         return np.asarray(special.rel_entr(weights, probabilities).sum(axis=-1) / self.aversion)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ChiSquared:
+    """The worst mean over a ball about the probabilities (Philpott, de Matos and Kapelevich, 2018).
+
+    Args:
+        radius: The ball's Euclidean radius. 0 gives the mean, and from the square root of 2 on it
+            is the worst case. For n equally likely outcomes, the modified chi-squared distance
+            is n times its square.
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        check("radius", self.radius, NonNegative)
+
+    def __call__(self, probabilities: Array, costs: Array) -> Array:
+        weights = worst_in_euclidean_ball(*_as_rows(probabilities, costs), self.radius)
+        return weights.reshape(np.shape(costs))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wasserstein:
+    """The worst mean over the distributions on the same outcomes within a Wasserstein distance.
+
+    The distance between two outcomes is the L1 distance between their random values. To call the
+    measure yourself, give those as a third argument, with a row for each outcome.
+
+    Args:
+        radius: The most probability times distance that may be moved, in the random values' units.
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        check("radius", self.radius, NonNegative)
+
+    def __call__(self, probabilities: Array, costs: Array, outcomes: Array | None = None) -> Array:
+        from scipy.spatial.distance import cdist  # slow to import
+
+        if outcomes is None or np.shape(outcomes)[:1] != np.shape(costs)[-1:]:
+            raise SdpgymError(
+                "Wasserstein needs the outcomes' random values, with a row for each outcome. Call "
+                "it as measure(probabilities, costs, outcomes), or give it to an agent as risk."
+            )
+        values = np.column_stack([np.zeros(len(outcomes)), outcomes])  # of which there may be none
+        distances = cdist(values, values, "cityblock")
+        weights = worst_in_wasserstein_ball(*_as_rows(probabilities, costs), distances, self.radius)
+        return weights.reshape(np.shape(costs))
+
+
+def _as_rows(probabilities: Array, costs: Array) -> tuple[Array, Array]:
+    shape = np.shape(costs)
+    rows = np.broadcast_to(probabilities, shape).reshape(-1, shape[-1])
+    return rows, np.reshape(costs, rows.shape)
+
+
 _NAMED: dict[str, Any] = {
     "mean": Mean,
     "avar": AVaR,
     "mean-avar": MeanAVaR,
     "worst-case": WorstCase,
     "entropic": Entropic,
+    "chi-squared": ChiSquared,
+    "wasserstein": Wasserstein,
 }
 _OWN = "own"
 

@@ -1,6 +1,7 @@
 """A nested risk measure: which measure each step has, and the weights that it gives."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.horizon import first_steps
 from sdpgym.model.graph.policy_graph import PolicyGraph
-from sdpgym_agents.risk import Mean, Measure, measure_of
+from sdpgym_agents.risk import Mean, Measure, Wasserstein, measure_of
 
 
 def stage_measures(graph: PolicyGraph, risk: Any) -> list[Measure]:
@@ -26,7 +27,7 @@ class NestedRisk:
     def __init__(self, graph: PolicyGraph, measures: Sequence[Measure]) -> None:
         self.measures = measures
         self.neutral = all(isinstance(measure, Mean) for measure in measures)
-        self._stages = first_steps(graph.nodes, graph.root)
+        self._nodes, self._stages = graph.nodes, first_steps(graph.nodes, graph.root)
         if not self.neutral and len(graph.models) > 1:
             raise SdpgymError("A risk measure cannot be combined with candidate models.")
 
@@ -42,12 +43,15 @@ class NestedRisk:
         """The weights of each row of values, and the penalty to take off their weighted sum.
 
         Args:
-            children: The nodes whose outcomes these are.
+            children: The nodes whose outcomes these are, in their order.
             probabilities: Of each outcome, jointly with its child. What they lack from 1 is a
                 discount, which scales the measure and is not an outcome.
             values: Shape (points, outcomes).
         """
         measure = self.measures[min(int(self._stages[children].max()), len(self.measures) - 1)]
+        if isinstance(measure, Wasserstein):
+            outcomes = np.concatenate([self._nodes[child].outcomes for child in children])
+            measure = partial(measure, outcomes=outcomes)
         mass = probabilities.sum()
         nominal = np.broadcast_to(probabilities / mass, values.shape)
         weights = np.asarray(measure(nominal, values), float)
