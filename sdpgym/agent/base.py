@@ -42,8 +42,9 @@ class Agent(ABC):
     """
 
     name: ClassVar[str]
-    access: ClassVar[Literal["model", "samples", "nothing", "future"]] = "model"
-    """What the agent is given to learn from. One that sees the future is a bound with `scores`."""
+    access: ClassVar[Literal["model", "simulator", "samples", "nothing", "future"]] = "model"
+    """What the agent is given to learn from. A "simulator" can be set to any state, and "samples"
+    are episodes from their start. One that sees the future is a bound with `scores`."""
     strength: ClassVar[int] = 0
     """Above 0 for a planner that can give a reference value. The highest is the default."""
     seeded: ClassVar[bool] = True
@@ -271,7 +272,7 @@ class Agent(ABC):
         """
         self.result  # noqa: B018  # raises if untrained
         observations, single = self._observations(observation)
-        if self.problem.needs_memory and self.access == "model":
+        if self.problem.needs_memory and self.access in ("model", "simulator"):
             state = self.problem.recall(observations, state)
             actions = self._act(state)
         else:

@@ -3,6 +3,9 @@
 A *column* is one quantity: a Python number in a single env, and an array in a vector env or
 a solver. Operators already work on both. These functions fill the gaps, and keep plain numbers
 plain, because a NumPy call costs more than all the arithmetic of a step.
+
+A solver may pass arrays of its own kind, such as ones that carry a gradient. They are reached
+through NumPy's dispatch protocols, and comparing them must give a plain array.
 """
 
 from collections.abc import Sequence
@@ -26,7 +29,10 @@ def maximum(a: Column, b: Column) -> Column:
     """
     if type(a) is ndarray or type(b) is ndarray:
         return np.maximum(a, b)
-    return a if a > b else b
+    try:
+        return a if a > b else b
+    except ValueError:  # another kind of array
+        return np.maximum(a, b)
 
 
 def minimum(a: Column, b: Column) -> Column:
@@ -38,7 +44,10 @@ def minimum(a: Column, b: Column) -> Column:
     """
     if type(a) is ndarray or type(b) is ndarray:
         return np.minimum(a, b)
-    return a if a < b else b
+    try:
+        return a if a < b else b
+    except ValueError:  # another kind of array
+        return np.minimum(a, b)
 
 
 def where(condition: Column, then: Column, otherwise: Column) -> Column:

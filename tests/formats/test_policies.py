@@ -33,6 +33,8 @@ CASES = [
 def small(kind):
     """Options that make an agent quick to train."""
     sizes = {"n_envs": 16 if kind.name.endswith("ppo") else 128, "sample_steps": 100}
+    own = {"dcl": {"states": 8, "rollouts": 8, "depth": 4}, "hdpo": {"paths": 4, "periods": 4}}
+    sizes |= own.get(kind.name, {})
     return {name: size for name, size in sizes.items() if name in defaults(kind)}
 
 
@@ -41,7 +43,7 @@ def test_every_agent_acts_the_same_after_saving_twice(kind, tmp_path):
     problems = [sdpgym.problem(name, **parameters) for name, parameters in CASES]
     suited = [problem for problem in problems if kind.objection(problem) is None]
     assert suited
-    learner = kind.access == "samples"
+    learner = kind.access == "samples" or kind.name in ("dcl", "hdpo")
     for problem in suited[:: 3 if learner else 1]:
         agent = kind(problem, seed=3, **small(kind)).learn(iterations=2)
         agent.save(tmp_path / "first")

@@ -1,0 +1,1 @@
+"""Deep Controlled Learning: approximate policy iteration on a simulator."""

@@ -1,0 +1,158 @@
+"""The `dcl` agent."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from sdpgym.agent.training import Run
+from sdpgym.checking import Positive, PositiveCount, Seed, checked
+from sdpgym.model.columns import Array, Columns
+from sdpgym.model.criteria import Discounted
+from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.problem import Problem
+from sdpgym_agents.dcl.labelling import LABELS_A_WALK, Effort, Labels, joined, walk
+from sdpgym_agents.dcl.policy import CachedPolicy, PolicyLayout
+from sdpgym_agents.discrete import act_by_period
+from sdpgym_agents.neural.base import NetworkAgent, Widths, nearest_limit
+from sdpgym_agents.neural.network import ReluNetwork
+from sdpgym_agents.neural.simulation import Chooser, CountingSimulator, training_seeds
+
+_DEPTH, _DEEPEST, _NEGLIGIBLE = 40, 200, 0.05
+_MOST_GROWTH = 16
+_MOST_WALKS = 512
+_EPOCHS = 40
+_LABELLING_SHARE = {"seconds": 0.75, "steps": 0.8}  # of what is left when a generation begins
+_FITTING_SHARE = 0.6  # of the seconds that are left after labelling
+_JUDGING_SHARE = 0.1  # of labelling's steps, for each of the two networks
+
+
+class DCL(NetworkAgent):
+    """Deep Controlled Learning (Temizoz et al. 2025): policy iteration with a network as policy.
+
+    A generation visits states, finds the best action in each by rollouts of the present policy,
+    and fits the network to those actions. It needs a simulator that can be set to any state, but
+    no probabilities. An iteration is one generation, and `learn` without a limit makes ten. The
+    agent acts by the generation that did best on tuning episodes.
+
+    Args:
+        problem: Any problem whose actions are whole numbers.
+        seed: Seeds the weights, the rollouts and the training and tuning episodes.
+        threads: How many threads torch may use for fitting.
+        states: How many states the first generation labels.
+        rollouts: How many rollouts it spends on a state, over all of that state's actions.
+        growth: The factor by which both grow in each generation, up to 16 times their first size.
+        actions: The most actions that are tried in a state. If there are more, those near the
+            present policy's are preferred.
+        depth: The most periods in a rollout. By default it goes to the end of a finite horizon,
+            and otherwise for 40 periods, or up to 200 until the discount leaves 5%.
+        learning_rate: Adam's first step size in each generation.
+        net_arch: The width of each hidden layer.
+    """
+
+    name = "dcl"
+    access = "simulator"
+    _default_iterations = 10
+
+    @checked
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        seed: Seed = 0,
+        threads: PositiveCount = 1,
+        states: PositiveCount = 1500,
+        rollouts: PositiveCount = 100,
+        growth: Annotated[Positive, Field(ge=1)] = 1.2,
+        actions: Annotated[PositiveCount, Field(ge=2, le=256)] = 12,
+        depth: PositiveCount | None = None,
+        learning_rate: Positive = 5e-3,
+        net_arch: Widths = [64, 64],  # noqa: B006  # never changed
+    ) -> None:
+        super().__init__(problem, seed=seed)
+        self._states, self._growth = states, growth
+        self._effort = Effort(actions, rollouts, depth or _usual_depth(problem))
+        self._rate, self._hidden = learning_rate, net_arch
+        self._layout = PolicyLayout(CountingSimulator(problem))
+        self._begin(threads)
+
+    @classmethod
+    def _unsuited(cls, problem: Problem) -> str | None:
+        return "it needs actions that are whole numbers" if problem.continuous else None
+
+    def _constant(self, action: Array) -> ReluNetwork:
+        layout = self._layout
+        return ReluNetwork.constant(layout.code.size, self._hidden, layout.constant(action))
+
+    def _chooser(self, network: ReluNetwork, simulator: CountingSimulator) -> Chooser:
+        policy = CachedPolicy(network, self._layout, simulator)
+        return lambda period, state, _: policy(period, state)
+
+    def _train(self, simulator: CountingSimulator, first_action: Array) -> str:
+        from sdpgym_agents.dcl.fitting import BATCH_SIZE, fit  # loads torch
+
+        run = simulator.run
+        while not (reason := run.exhausted()):
+            generation, steps = run.iterations_before + run.iterations, run.steps
+            rng = np.random.default_rng([self.seed, generation])
+            labels, reason = self._label(simulator, generation, rng)
+            progress = _progress(run, math.ceil(_EPOCHS * len(labels.errors) / BATCH_SIZE))
+            self._advance(fit(self._latest, self._layout, labels, self._rate, progress, rng))
+            self._judge(simulator, int(_JUDGING_SHARE * (run.steps - steps)))
+            run.record(self._value)
+            if reason:
+                break
+        return reason
+
+    def _label(
+        self, simulator: CountingSimulator, generation: int, rng: np.random.Generator
+    ) -> tuple[Labels, str | None]:
+        """A generation's labelled states, and the name of the limit if one left room for fewer."""
+        growth = math.exp(min(generation * math.log(self._growth), math.log(_MOST_GROWTH)))
+        effort = self._effort._replace(rollouts=round(self._effort.rollouts * growth))
+        run, states = simulator.run, round(self._states * growth)
+        length = self.problem.horizon or LABELS_A_WALK
+        # Walks go in two batches at least, so that a limit can end labelling between them.
+        walks = min(math.ceil(states / length / 2), _MOST_WALKS)
+        if run.max_steps:  # the first batch must fit, even if no rollout is cut short
+            affordable = (run.max_steps - run.steps) / (2 * length * effort.rollouts * effort.depth)
+            walks = min(walks, math.ceil(affordable))
+        policy, batches = CachedPolicy(self._latest, self._layout, simulator), list[Labels]()
+        first = used = nearest_limit(run)[0]
+        while sum(len(batch.errors) for batch in batches) < states:
+            batches.append(walk(policy, training_seeds(self.seed, walks, rng), effort, rng))
+            before, (used, limit) = used, nearest_limit(run)
+            if 2 * used - before - first > _LABELLING_SHARE[limit] * (1 - first):
+                return joined(batches), limit
+        return joined(batches), None
+
+    def _act(self, observations: Array) -> Array:
+        problem, layout = self.problem, self._layout
+        # In double precision, so that the size of a batch does not decide a close call.
+        outputs = self._best(layout.code(observations, float))
+
+        def choose(period: int, state: Columns, rows: Array) -> Columns:
+            return layout.choose(outputs[rows], period, state)
+
+        if isinstance(problem, DynamicProgram):
+            return act_by_period(problem, observations, choose)
+        action = layout.choose(outputs, 0, ())
+        return np.column_stack(action) if len(action) > 1 else np.asarray(action[0])
+
+
+def _usual_depth(problem: Problem) -> int:
+    criterion = problem.criterion
+    if isinstance(criterion, Discounted):
+        return min(max(math.ceil(math.log(_NEGLIGIBLE, criterion.discount)), _DEPTH), _DEEPEST)
+    return problem.horizon or _DEPTH
+
+
+def _progress(run: Run, steps: int) -> Iterator[float]:
+    """The share of a fit that is done before each step. It ends in time for the judging."""
+    began, allowed = run.seconds, max(_FITTING_SHARE * run.seconds_left, 1e-9)
+    for step in range(steps):
+        if (done := max(step / steps, (run.seconds - began) / allowed)) >= 1:
+            return
+        yield done

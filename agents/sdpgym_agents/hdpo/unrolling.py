@@ -1,0 +1,95 @@
+"""The cost of a network's policy along fixed paths of noise. Importing this loads torch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.functional import softplus
+
+from sdpgym.model.columns import Array, Column, Columns
+from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.options import Between
+from sdpgym_agents.hdpo.columns import NoGradientError, RelaxedColumn, detached
+from sdpgym_agents.hdpo.inputs import StateInputs
+from sdpgym_agents.hdpo.relaxation import relaxed_step
+
+
+def unrolled_cost(
+    problem: DynamicProgram,
+    policy: Callable[[torch.Tensor], torch.Tensor],
+    state: Columns,
+    noise: Array,
+    weights: Array,
+    softness: Array,
+    dtype: torch.dtype = torch.float32,
+) -> tuple[torch.Tensor, Columns]:
+    """The mean cost of a policy on some paths, as a differentiable function of its weights.
+
+    Args:
+        problem: Whose dynamics are run, on real amounts.
+        policy: Gives the amounts to ask for, in a row for each row of `StateInputs`.
+        state: Where each path begins.
+        noise: Uniform numbers, with shape (periods, chance steps, paths).
+        weights: What each period's cost counts for.
+        softness: For each part of the action, over about how many units the ends of its range are
+            rounded off, so that an amount beyond them still has a gradient.
+        dtype: The precision.
+
+    Returns:
+        The cost, and the states in which the paths end.
+    """
+    total = torch.zeros((), dtype=dtype)
+    like = RelaxedColumn(total)
+    code = StateInputs(problem)
+    for elapsed, (uniforms, weight) in enumerate(zip(noise, weights, strict=True)):
+        period = elapsed if problem.horizon else 0
+        asked = policy(_inputs(code, period, state, dtype)).unbind(1)
+        action = []
+        for amount, option, soft in zip(
+            asked, problem.options(period, state), softness, strict=True
+        ):
+            if not isinstance(option, Between):
+                raise NoGradientError("its actions come from a table")
+            low, high = like.operand(option.low), like.operand(option.high)
+            action.append(RelaxedColumn(_softly_within(amount, low, high, float(soft))))
+        state, cost = relaxed_step(problem, period, state, action, uniforms)
+        if weight and isinstance(cost, RelaxedColumn):
+            total = total + float(weight) * cost.values.mean()
+        elif weight:
+            total = total + float(weight * np.mean(cost))
+    return total, state
+
+
+def _softly_within(amount: torch.Tensor, low: Any, high: Any, softness: float) -> torch.Tensor:
+    sharpness = 1 / softness
+    within: torch.Tensor = softplus(amount - low, sharpness) - softplus(amount - high, sharpness)
+    return within.add(low)
+
+
+def _inputs(code: StateInputs, period: int, state: Columns, dtype: torch.dtype) -> torch.Tensor:
+    """The inputs for relaxed states. Only the variables themselves carry a gradient."""
+    variables = torch.stack([_tensor(column, dtype) for column in state], 1)
+    if code.size == len(state):
+        return variables
+    others = code.of(period, [detached(column) for column in state])[:, len(state) :]
+    return torch.cat([variables, torch.tensor(others, dtype=dtype)], 1)
+
+
+def _tensor(column: Column, dtype: torch.dtype) -> torch.Tensor:
+    values: torch.Tensor = (
+        column.values if isinstance(column, RelaxedColumn) else torch.tensor(column, dtype=dtype)
+    )
+    return values
+
+
+def continued(ends: Columns, starts: Columns, again: Array) -> Columns:
+    """The states in which paths ended, without their gradients, or new ones where marked."""
+    state = []
+    for end, start in zip(ends, starts, strict=True):
+        values = np.where(again, start, detached(end))
+        relaxed = isinstance(end, RelaxedColumn)
+        state.append(
+            RelaxedColumn(torch.tensor(values, dtype=torch.float32)) if relaxed else values
+        )
+    return state
