@@ -11,12 +11,12 @@ unexport PYTHONDONTWRITEBYTECODE
 # So that the solver compiles while the extras install.
 MAKEFLAGS += --jobs=2
 
-.PHONY: bench test test-lowest lint format install compiled
+.PHONY: bench test test-lowest lint site format install compiled
 
 bench: install compiled
 	$(BIN)/sdpgym bench --suite quick
 
-test: lint compiled
+test: lint compiled site
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # numba gets a cache of its own, or each version of it would overwrite the other's.
@@ -28,6 +28,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Any warning, such as one for a broken link, fails it.
+site: install
+	$(BIN)/mkdocs build
 
 format: install
 	$(BIN)/ruff format .

@@ -90,6 +90,28 @@ def test_the_generated_pages_are_current_and_list_every_env():
     assert all(f"\n## {name}\n" in "".join(pages.values()) for name in CATALOGUE)
 
 
+def test_no_picture_outlives_its_env():
+    assert {path.stem for path in ROOT.glob("docs/pictures/*")} == set(CATALOGUE)
+
+
+def test_the_site_follows_links_out_of_the_manual_and_lists_every_page():
+    """`make site` checks the whole build."""
+    hooks = runpy.run_path(str(ROOT / "docs/site/hooks.py"))
+    page = "[a](../../examples/reservoir.py) [b](../../README.md#limits) [c](../cli.md) `f[0](x)`"
+    assert hooks["relinked"](page, "docs/guides/new.md", ROOT) == (
+        "[a](../repository/examples/reservoir.py.md) [b](../index.md#limits) [c](../cli.md) "
+        "`f[0](x)`",
+        {"examples/reservoir.py", "README.md"},
+    )
+    with pytest.raises(Exception, match="which the repository lacks"):
+        hooks["relinked"]("[a](../gone.py)", "docs/new.md", ROOT)
+    nav = [{"A": ["*.md", {"B": "b.md"}]}, {"C": ["in/*.md"]}]
+    assert hooks["expanded"](nav, ["a.md", "b.md", "in/c.md"]) == [
+        {"A": ["a.md", {"B": "b.md"}]},
+        {"C": ["in/c.md"]},
+    ]
+
+
 def test_a_plug_in_is_found_solved_stored_and_loaded(tmp_path):
     (tmp_path / "mine-1.dist-info").mkdir()
     (tmp_path / "mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1\n")
