@@ -1,6 +1,5 @@
 """Playing the validation scenarios of a StochOptFormat file."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,8 @@ from sdpgym.evaluation.policies import Policy
 from sdpgym.formats.documents import write_json
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.models import FileGraph, Scenario
-from sdpgym.lp.program import Cases
-from sdpgym.lp.solver import Solver
-from sdpgym.lp.terms import Terms
-from sdpgym.model.graph.nodes import Template
-from sdpgym.model.graph.projection import projection_program
+from sdpgym.model.graph.projection import Projection
 from sdpgym.model.graph.sampling import NodeStates
-from sdpgym.model.graph.solving import solve_stage
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
 
@@ -44,7 +38,7 @@ class _ScenarioPlayer:
 
     def __init__(self, graph: FileGraph, policy: Policy) -> None:
         self._graph, self._player = graph, Player(graph, policy)
-        self._solvers: dict[Template, Solver] = {}
+        self._projection = Projection(graph, all_columns=True)
 
     def play(self, episode: int, scenario: Scenario) -> list[dict[str, Any]]:
         graph, results = self._graph, []
@@ -56,20 +50,10 @@ class _ScenarioPlayer:
             here = NodeStates(nodes, state[None], randoms[None], graph.prior[None], 0 * nodes)
             given = ListedStates(graph, period if graph.observes_node else number, here)
             (action,) = action_codec(graph).many(self._player.act(given, np.ones(1, bool)), 1)
-            request = graph.action_codec.request(action)
-            cases = Cases.zipped(state[None], np.hstack([randoms[None], request]))
-            columns = solve_stage(graph, node, self._solver(node.template), cases).outputs[0]
+            columns = self._projection.project(node, here, action)[1][0]
             named = graph.expressions[graph.subproblem(label)].items()
             primal = {name: v.terms.at(randoms, state, columns).item() for name, v in named}
             cost = node.template.program.objective.at(randoms, state, columns).item()
             results.append({"objective": graph.sign * cost + 0.0, "primal": primal})
             state = columns[node.template.outgoing]
         return results
-
-    def _solver(self, template: Template) -> Solver:
-        if template not in self._solvers:
-            program = projection_program(self._graph, template)
-            columns = Terms.diagonal(np.arange(template.program.columns))
-            unit = self._graph.cost_unit
-            self._solvers[template] = Solver(replace(program, outputs=columns), cost_unit=unit)
-        return self._solvers[template]

@@ -12,7 +12,8 @@ from sdpgym.formats import limits
 from sdpgym.formats.files import absolute
 from sdpgym.lp.terms import FIXED, ONE, Terms
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.expressions import Constraint, Expression
+from sdpgym.model.graph.constraints import Constraint
+from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.stage import Stage, rename, repeat
 from sdpgym.model.graph.topology import Graph
@@ -55,6 +56,8 @@ class Subproblem:
     """Each state's incoming variable, which is no column, and its outgoing one."""
     randoms: list[str] = field(default_factory=list)
     objective: Sum = field(default_factory=list)
+    quadratic: list[tuple[str, str, float]] = field(default_factory=list)
+    """The objective's further terms, each two variables times a number."""
     inequalities: list[FileRow] = field(default_factory=list)
     equalities: list[FileRow] = field(default_factory=list)
 
@@ -221,6 +224,11 @@ class FileGraph(PolicyGraph):
             stage.require(_constraint(terms([row.terms for row in rows]), rows, equality))
         stage.require(outgoing == named[name] for outgoing, name in passed)
         stage.cost(Expression(terms([subproblem.objective]).times(self.sign), ()))
+        if subproblem.quadratic:
+            *pairs, numbers = zip(*subproblem.quadratic, strict=True)
+            left, right = (Terms.diagonal([symbols[name] for name in side]) for side in pairs)
+            products = Expression(left, (left.size,)) * Expression(right, (right.size,))
+            stage.cost(self.sign * np.array(numbers) * products)
         self.expressions[subproblem] = named
         rename(stage, {symbols[name]: name for name in named if symbols[name] != ONE})
 

@@ -1,4 +1,7 @@
-"""MathOptFormat 1.x, in which StochOptFormat states its subproblems: the linear part of it."""
+"""MathOptFormat 1.x, in which StochOptFormat states its subproblems.
+
+Constraints must be linear, and the objective linear or quadratic.
+"""
 
 import math
 from collections.abc import Sequence
@@ -140,7 +143,9 @@ class MofTranslation:
         if model.objective.sense != "feasibility":
             if model.objective.function is None:
                 raise SdpgymError(f"{at}: objective.function is missing.")
-            rows = self._rows(model.objective.function, f"{at}, objective")
+            rows = self._rows(
+                model.objective.function, f"{at}, objective", self.subproblem.quadratic
+            )
             if len(rows) != 1:
                 raise SdpgymError(f"{at} has {len(rows)} objectives. Combine them into one.")
             self.subproblem.objective = rows[0]
@@ -175,7 +180,10 @@ class MofTranslation:
                 self.subproblem.columns.get(str(row[0][0]), Column()).integer = True
             self.subproblem.require([term for term in row if term[2]], low, high, name)
 
-    def _rows(self, function: _Typed, at: str) -> list[Sum]:
+    def _rows(
+        self, function: _Typed, at: str, products: list[tuple[str, str, float]] | None = None
+    ) -> list[Sum]:
+        """A function's rows. Products of two decisions go to `products`, or else are refused."""
         if function.type not in _SHAPES:
             raise SdpgymError(f"{at}: a {function.type!r:.40} is not linear, or not of the format.")
         given = {f: _field(function, f, shape, at) for f, shape in _SHAPES[function.type].items()}
@@ -196,8 +204,14 @@ class MofTranslation:
                 elif term.coefficient:  # of 0.5 x'Qx, with Q symmetric
                     pair = [term.variable_1, term.variable_2]
                     half = 0.5 if pair[0] == pair[1] else 1.0
-                    rows[index - 1].append(self._term(pair, half * term.coefficient, at))
+                    if products is not None and all(map(self._is_decided, pair)):
+                        products.append((pair[0], pair[1], half * term.coefficient))
+                    else:
+                        rows[index - 1].append(self._term(pair, half * term.coefficient, at))
         return rows
+
+    def _is_decided(self, name: str) -> bool:
+        return name in self._names and name not in self._randoms and name not in self._parameters
 
     def _term(
         self, names: list[str], number: float, at: str
@@ -211,7 +225,7 @@ class MofTranslation:
         if len(decisions) > 1:
             raise SdpgymError(
                 f"{at}: the product of {names[0]!r:.40} and {names[1]!r:.40} is quadratic, and "
-                "stages must be linear. Only a random variable may multiply another."
+                "constraints must be linear. There, only a random variable may multiply another."
             )
         factors = tuple(sorted(name for name in names if name in self._randoms))
         return decisions[0] if decisions else None, factors, number

@@ -1,6 +1,7 @@
 """Writing a policy graph as StochOptFormat 1.0."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from sdpgym.errors import SdpgymError
 from sdpgym.formats.documents import write_json
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.models import unused
+from sdpgym.lp.program import Program
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.expressions import entry_names
@@ -32,6 +34,9 @@ def exportable(problem: Problem) -> PolicyGraph:
         "options, that is, transitions that depend on a decision": graph.option_names,
         "candidate models and beliefs": len(graph.models) > 1,
         "convex costs": any(template.curves for template in graph.templates),
+        "random factors of squares (put their square roots inside the squares)": any(
+            (_paid_for_squares(t.program).parameters != FIXED).any() for t in graph.templates
+        ),
         "continuous noise (write sdpgym_agents.scenarios.Discretisation(problem).graph instead)": (
             not graph.has_finite_noise
         ),
@@ -41,6 +46,10 @@ def exportable(problem: Problem) -> PolicyGraph:
             f"StochOptFormat cannot hold {problem.name}'s {', nor its '.join(found)}."
         )
     return graph
+
+
+def _paid_for_squares(program: Program) -> Terms:
+    return program.objective.where(np.isin(program.objective.symbols, program.squares[1]))
 
 
 def node_names(graph: PolicyGraph) -> list[str]:
@@ -57,11 +66,13 @@ def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()
         path: The file, which is gzipped if its name ends in .gz.
         scenarios: The validation scenarios to store with it.
     """
-    names, sharing = node_names(graph), {template: [] for template in graph.templates}  # type: ignore[var-annotated]
-    for node in graph.nodes:
-        sharing[node.template].append(node)
-    written = {t: _SubproblemWriter(graph, t, nodes) for t, nodes in sharing.items()}
-    keys = {template: f"stage_{index}" for index, template in enumerate(written)}
+    names, sharing = node_names(graph), defaultdict(list)
+    for node in graph.nodes:  # two with one template may still name their constraints differently
+        sharing[node.template, node.wording].append(node)
+    written, keys = {}, {}
+    for index, ((template, _), nodes) in enumerate(sharing.items()):
+        written |= dict.fromkeys(nodes, _SubproblemWriter(graph, template, nodes))
+        keys |= dict.fromkeys(nodes, f"stage_{index}")
 
     def successors(transitions: Transitions) -> dict[str, float]:
         return {
@@ -73,10 +84,10 @@ def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()
         }
 
     def described(node: Node) -> dict[str, Any]:
-        found: dict[str, Any] = {"subproblem": keys[node.template]}
-        if written[node.template].slots:
+        found: dict[str, Any] = {"subproblem": keys[node]}
+        if written[node].slots:
             found["realizations"] = [
-                {"probability": probabilities, "support": written[node.template].support(outcome)}
+                {"probability": probabilities, "support": written[node].support(outcome)}
                 for probabilities, outcome in zip(
                     node.probabilities[0].tolist(), node.outcomes, strict=True
                 )
@@ -91,10 +102,10 @@ def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()
             "successors": successors(graph.root),
         },
         "nodes": dict(zip(names, map(described, graph.nodes), strict=True)),
-        "subproblems": {keys[template]: own.document for template, own in written.items()},
+        "subproblems": {keys[node]: own.document for node, own in written.items()},
         "validation_scenarios": [
             [
-                {"node": names[k], "support": written[graph.nodes[k].template].support(values)}
+                {"node": names[k], "support": written[graph.nodes[k]].support(values)}
                 for k, values in scenario
             ]
             for scenario in scenarios
@@ -136,7 +147,9 @@ class _SubproblemWriter:
                 wanted[column] = entry
         for column, name in zip(template.outgoing, graph.states.names, strict=True):
             wanted[column] = f"{name}_out"
-        self._columns = [unused(name, taken) for name in wanted]
+        # The format holds squares itself, so the columns that stand for them are left out.
+        self._roots = dict(zip(*program.squares[::-1].tolist(), strict=True))
+        self._columns = ["" if k in self._roots else unused(n, taken) for k, n in enumerate(wanted)]
         every = Terms.stack([program.objective, program.constraints, program.low, program.high])
         declared = [graph.randoms.blocks[name].ravel() for node in nodes for name in node.randoms]
         slots = np.setdiff1d(np.concatenate([every.parameters, *declared]), [FIXED]).tolist()
@@ -181,7 +194,7 @@ class _SubproblemWriter:
         ]
         for side, (bound, kind, key, widest) in enumerate(sides):
             ends = widest([node.column_bounds[side] for node in nodes], axis=0)
-            for column in np.flatnonzero(np.isfinite(ends)).tolist():
+            for column in np.setdiff1d(np.flatnonzero(np.isfinite(ends)), program.squares[1]):
                 found.append(self._on(column, {"type": kind, key: ends[column]}))
             random = np.unique(bound.rows[bound.parameters != FIXED])
             random = random[np.isfinite(ends[random])]
@@ -200,7 +213,9 @@ class _SubproblemWriter:
         quadratic: list[list[object]] = [[] for _ in constants]
         for row, symbol, slot, number in zip(*(a.tolist() for a in terms.arrays), strict=True):
             names = [self.slots[slot]] if slot != FIXED else []
-            if symbol != ONE:
+            if symbol in self._roots:  # of 0.5 x'Qx
+                names, number = [self._columns[self._roots[symbol]]] * 2, 2 * number
+            elif symbol != ONE:
                 names.append(
                     self._columns[symbol] if symbol >= 0 else self._entering[incoming(symbol)]
                 )

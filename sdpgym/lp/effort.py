@@ -20,9 +20,9 @@ def kernel_effort(program: Program) -> float:
 
 
 def highs_effort(program: Program) -> float:
-    """The estimate for HiGHS. That of an integer program is only a guess."""
+    """The estimate for HiGHS. That of an integer or a quadratic program is only a guess."""
     rows = _rows(program)
-    if program.integer.any() or _has_random_matrix(program):
+    if program.integer.any() or program.is_quadratic or _has_random_matrix(program):
         return 2000.0 + 30 * rows
     return 500.0 + 3.5 * rows
 

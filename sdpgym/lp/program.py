@@ -1,9 +1,9 @@
-"""A linear or mixed-integer program whose data depend on an incoming state and on parameters."""
+"""A linear, mixed-integer or quadratic program whose data depend on a state and on parameters."""
 
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -34,6 +34,12 @@ class Program:
     """With `state`, a typical case. It sets the scaling, and a start for independent solves."""
     linked: Array | None = None
     """The columns on which the cost-to-go depends, usually the outgoing state."""
+    squares: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    """Shape (2, count): some distinct columns, and for each the column that equals its square.
+
+    The latter runs from 0 to infinity, stands in no constraint, and has a cost that is never
+    negative. So a convex quadratic cost is linear in the columns, in the outputs too.
+    """
 
     @classmethod
     def empty(cls) -> "Program":
@@ -45,6 +51,11 @@ class Program:
     def columns(self) -> int:
         """How many columns there are."""
         return self.low.size
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether any column is the square of another."""
+        return bool(self.squares.size)
 
     @property
     def factors(self) -> Array:
@@ -152,7 +163,7 @@ class Solutions(NamedTuple):
     values: Array
     """A proven lower bound on each optimum, which equals it up to the solver's gap."""
     slopes: Array
-    """A subgradient in the incoming state: with the value, a valid cut. Linear programs only."""
+    """A subgradient in the incoming state: with the value, a valid cut. 0 with integers."""
     outputs: Array
     """The program's outputs. Columns are first clipped to their bounds, since a state that is 1e-9
     outside them can make the next stage infeasible."""

@@ -33,6 +33,9 @@ def improving_ray(program: Program, parameters: Array) -> Array:
         return rise - replace(rise, symbols=rise.symbols + size)
 
     is_open = np.isinf(np.append(scaled.high.at(parameters), scaled.low.at(parameters)))
+    roots, squares = scaled.squares
+    paid = np.isin(squares, scaled.objective.symbols[scaled.objective.weights(parameters) != 0])
+    is_open.reshape(2, size)[:, roots[paid]] = False  # a square outgrows any linear gain
     cone = replace(Program.empty(), parameters=parameters)
     cone, moves = cone.with_columns(np.zeros(2 * size), np.where(is_open, np.inf, 0))
     cone = cone.with_constraints(of_moves(scaled.constraints), scaled.equality)

@@ -105,7 +105,9 @@ def _units(program: Program) -> tuple[Array, Array]:
             columns = mean(entries.symbols, rows[entries.rows] - logs, column_hint, column_weight)
             columns[program.integer] = 0
             rows = mean(entries.rows, logs + columns[entries.symbols], row_hint, row_weight)
-        return 2 ** rows.round(), 2 ** columns.round()
+        columns = columns.round()
+        columns[program.squares[1]] = 2 * columns[program.squares[0]]
+        return 2 ** rows.round(), 2**columns
 
     unbounded = fit(*_hint(np.zeros(program.columns)))[1]
     return fit(*_hint(np.where(bounds < LOOSE * unbounded, bounds, 0).max(axis=0)))

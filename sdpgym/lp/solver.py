@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
+from sdpgym.errors import SdpgymError
 from sdpgym.lp import clock
 from sdpgym.lp.effort import highs_effort, kernel_effort, suits_kernel
 from sdpgym.lp.program import Cases, Conflict, Cuts, Program, Solutions, Status
@@ -29,7 +30,7 @@ class Solver:
     Args:
         program: The program, in the model's own units.
         backend: "auto" takes the one that should be quicker, going by the program's sizes.
-            Integer programs always go to HiGHS.
+            Integer and quadratic programs always go to HiGHS.
         cost_unit: The size of a typical cost, for scaling. By default it is the program's own.
         exact: Whether the search of a program with many integers closes its gap fully.
     """
@@ -41,6 +42,11 @@ class Solver:
         cost_unit: float | None = None,
         exact: bool = False,
     ) -> None:
+        if program.is_quadratic and program.integer.any():
+            raise SdpgymError(
+                "HiGHS solves no program that has both integers and quadratic costs. Do without "
+                "the integers or binary states, or pay the squares with convex_cost()."
+            )
         self.program = program
         self._mip_gap = 1e-9 if exact or program.integer.sum() <= _FEW_INTEGERS else 1e-4
         self._scaled = scale(program, cost_unit)
@@ -51,7 +57,7 @@ class Solver:
         self.effort = highs_effort(program)
         """About how many microseconds a warm solve takes. It depends on the sizes alone."""
         wanted = backend == "kernel" or (backend == "auto" and suits_kernel(program))
-        if wanted and not program.integer.any():
+        if wanted and not (program.integer.any() or program.is_quadratic):
             from sdpgym.lp.kernel import Kernel  # loads numba
 
             self.effort = kernel_effort(program)

@@ -97,7 +97,7 @@ def test_open_ranges_can_be_asked_for():
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (lambda s, x, v, n: s.cost(x * x), "At node 0: A product of two variables"),
+        (lambda s, x, v, n: s.require(x * x <= 1), "At node 0: A square or a product"),
         (lambda s, x, v, n: s.cost(v.incoming * x), "product of two variables"),
         (lambda s, x, v, n: s.cost(s.random("a", [1]) * s.random("b", [2])), "two random values"),
         (lambda s, x, v, n: n and s.state("late", initial=0), "'late' is missing from node 0"),

@@ -235,6 +235,8 @@ class HDDP(Stationary):
             return reason
         if not any(template.recourse.size for template in graph_of(problem).templates):
             return "no stage names a second stage with recourse(); use ce-inf-eddp"
+        if graph_of(problem).has_squares:
+            return "its primal-dual steps take no quadratic costs; use ce-inf-eddp"
         return None
 
     @classmethod

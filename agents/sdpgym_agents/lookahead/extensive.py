@@ -17,8 +17,14 @@ from sdpgym.model.graph.horizon import children_first
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex
-from sdpgym_agents.lookahead.tree import check_solved, deadline_of, full_tree, unroll
+from sdpgym_agents.graphs import Decisions, act_by_node, graph_of
+from sdpgym_agents.lookahead.tree import (
+    check_solved,
+    deadline_of,
+    full_tree,
+    no_single_program,
+    unroll,
+)
 
 _MOST_COLUMNS = 2_000_000
 _MOST_COLUMNS_UNASKED = 50_000
@@ -48,7 +54,7 @@ class Extensive(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if reason := not_convex(problem):
+        if reason := no_single_program(problem):
             return reason
         if not graph_of(problem).has_finite_noise:
             return "its noise is continuous; solve Discretisation(problem).graph, or use sddp"

@@ -15,8 +15,8 @@ from sdpgym.model.columns import Array
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import Decisions, episode_noise, not_convex, walk
-from sdpgym_agents.lookahead.tree import Tree, check_solved, deadline_of, unroll
+from sdpgym_agents.graphs import Decisions, episode_noise, walk
+from sdpgym_agents.lookahead.tree import Tree, check_solved, deadline_of, no_single_program, unroll
 
 _AT_A_TIME = 10
 
@@ -48,7 +48,9 @@ class PerfectInformation(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return not_convex(problem) or (None if problem.horizon else "it needs a finite horizon")
+        return no_single_program(problem) or (
+            None if problem.horizon else "it needs a finite horizon"
+        )
 
     @property
     def scores(self) -> Array:

@@ -13,8 +13,8 @@ from sdpgym.model.graph.nodes import END
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, not_convex, stratified_noise
-from sdpgym_agents.lookahead.tree import Tree, check_solved, unroll
+from sdpgym_agents.graphs import Decisions, act_by_node, graph_of, stratified_noise
+from sdpgym_agents.lookahead.tree import Tree, check_solved, no_single_program, unroll
 
 _SAMPLE_FOR_A_MEAN = 256
 
@@ -54,7 +54,7 @@ class RollingHorizon(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if reason := not_convex(problem):
+        if reason := no_single_program(problem):
             return reason
         branching = any(node.transitions.only is None for node in graph_of(problem).nodes)
         return "it needs nodes that follow one another in a line or a ring" if branching else None

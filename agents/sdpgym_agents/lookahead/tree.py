@@ -14,6 +14,8 @@ from sdpgym.model.columns import Array
 from sdpgym.model.graph.failure import stage_error
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.solving import with_tie_breaking
+from sdpgym.model.problem import Problem
+from sdpgym_agents.graphs import graph_of, not_convex
 
 _LEAST_SECONDS = 0.4  # so that a small tree is solved under any limit, and still within a second
 
@@ -26,6 +28,15 @@ class Tree(NamedTuple):
     """The branch that hands over its state, or -1 for the program's incoming state."""
     weights: Array
     """What the branch's cost is multiplied by: its probability and its discount."""
+
+
+def no_single_program(problem: Problem) -> str | None:
+    """The objection of an agent that solves many stages as one program."""
+    if reason := not_convex(problem):
+        return reason
+    if graph_of(problem).has_integers and graph_of(problem).has_squares:
+        return "HiGHS solves no program with both integers and quadratic costs; use policy-graph"
+    return None
 
 
 def unroll(graph: PolicyGraph, tree: Tree, acting: bool = False) -> Program:
@@ -84,6 +95,7 @@ def unroll(graph: PolicyGraph, tree: Tree, acting: bool = False) -> Program:
         return whole
 
     outputs = programs[kinds[0]].outputs
+    squares = [(p.squares[..., None] + columns[own]).reshape(2, -1) for p, own in groups]
     return Program(
         objective=stacked("objective").times(tree.weights).total(),
         constraints=stacked("constraints"),
@@ -94,6 +106,7 @@ def unroll(graph: PolicyGraph, tree: Tree, acting: bool = False) -> Program:
         outputs=placed(outputs, np.zeros(1, int), np.array([0, outputs.size])),
         state=graph.initial,
         parameters=concatenated("parameters"),
+        squares=np.hstack(squares),
     )
 
 

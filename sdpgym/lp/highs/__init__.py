@@ -1,4 +1,4 @@
-"""The HiGHS back end: any size, integers too, and the judge of what the kernel doubts.
+"""The HiGHS back end: any size, integers or squares too, and the judge of what the kernel doubts.
 
 A case is solved by the first of `_METHODS` whose answer passes `certificate`. A claim that it is
 infeasible or unbounded counts only once `verdicts` has confirmed it.
@@ -10,6 +10,7 @@ import numpy as np
 
 from sdpgym.lp.highs.certificate import Certified
 from sdpgym.lp.highs.instance import Instance, InstanceBuilder
+from sdpgym.lp.highs.quadratic import session_for
 from sdpgym.lp.highs.session import Answer, HighsSession, Method
 from sdpgym.lp.highs.verdicts import find_conflict, has_descent_ray, least_violation
 from sdpgym.lp.highs.warm import WarmStart
@@ -31,6 +32,12 @@ _METHODS = (
     Method(1e-7, 2**8, options={"solver": "ipm", "ipm_iteration_limit": 300}),
     Method(1e-7, 1, newest_cuts=200),
 )
+# A program with squares tries these first, and then the methods above with tangents.
+_QP_METHODS = (
+    Method(newest_cuts=20, regularisation=0.0),
+    Method(regularisation=1e-7),
+)
+_MOST_SQUARES_FOR_QP = 500
 _NO_OPTIMUM = Status.INFEASIBLE, Status.UNBOUNDED
 # Cases are checked many at a time, since NumPy's calls cost as much as a warm solve.
 _CASES_IN_A_STACK, _TERMS_IN_A_STACK = 128, 500_000
@@ -51,6 +58,10 @@ class Highs:
         self._scaled, self._mip_gap = scaled, float(mip_gap)
         self._builder = InstanceBuilder(scaled)
         self._integer = bool(scaled.program.integer.any())
+        squares = scaled.program.squares.shape[1]
+        self._methods = (
+            (*_QP_METHODS, *_METHODS) if 0 < squares <= _MOST_SQUARES_FOR_QP else _METHODS
+        )
         terms = len(scaled.program.constraints.rows) + scaled.program.columns
         self._stack_size = min(max(_TERMS_IN_A_STACK // (terms + 1), 1), _CASES_IN_A_STACK)
 
@@ -65,9 +76,9 @@ class Highs:
     ) -> None:
         """Solve each case, and write the results into `found`. See `Solver.solve`.
 
-        `warm` is that of a workspace. A search for integers has no use for it.
+        `warm` is that of a workspace. Only a linear program has a use for it.
         """
-        warm = None if self._integer or independent else warm
+        warm = None if self._integer or self._scaled.program.is_quadratic or independent else warm
         afresh = independent or self._builder.random_matrix or len(found.status) == 1
         size = 1 if afresh else self._stack_size
         session = None
@@ -79,7 +90,7 @@ class Highs:
             states, parameters = cases.states[pairs[0]], cases.parameters[pairs[1]]
             if session is None or afresh:
                 bare = self._builder.build(states[0], parameters[0], cuts.floor)
-                session = self._open(bare, cuts, _METHODS[0], deadline, warm)
+                session = self._open(bare, cuts, self._methods[0], deadline, warm)
             if afresh:
                 claim, answer = self._run(session, cuts)
                 claims, checked = [claim], session.certify([answer])
@@ -120,7 +131,7 @@ class Highs:
         if method.largest_cost < np.inf:
             largest = max(abs(instance.cost).max(), self._steepest_slope(cuts))
             cost_scale = 2 ** np.ceil(np.log2(max(largest / method.largest_cost, 1)))
-        session = HighsSession(
+        session = session_for(instance, method)(
             instance, method, deadline, mip_gap=self._mip_gap, cost_scale=cost_scale
         )
         if warm and warm.basis is not None:
@@ -189,7 +200,7 @@ class Highs:
         """
         violation = cache(partial(least_violation, bare, deadline))
         instance = bare
-        for method in _METHODS[1:]:
+        for method in self._methods[1:]:
             if claim == Status.TIMED_OUT or best.gaps[0] <= _GAP:
                 break
             if claim in _NO_OPTIMUM and (violation() or 0) > _CLEAR_VIOLATION:

@@ -28,12 +28,13 @@ class Certified(NamedTuple):
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def certify_linear(instance: Instance, columns: Array, duals: Array) -> Certified:
+def certify_convex(instance: Instance, columns: Array, duals: Array) -> Certified:
     """The bounds that weak duality gives for these duals, as in the kernel's `dual_bound`.
 
     For any duals y of the right signs, the optimum is at least y times the rows' sides plus, for
     each column, the least of its reduced cost times its value within its bounds. Towards an
-    infinite bound the reduced cost has to be zero up to rounding.
+    infinite bound the reduced cost has to be zero up to rounding. A column that is squared takes
+    its least with the cost of its square included.
     """
     activity = (instance.matrix.by_row @ columns.T).T
     sides = np.where(duals > 0, instance.row_low, instance.row_high)
@@ -46,11 +47,25 @@ def certify_linear(instance: Instance, columns: Array, duals: Array) -> Certifie
     distances = columns - np.where(reduced > 0, instance.low, instance.high)
     distances[is_zero & (abs(distances) > BIG / 2)] = 0
     # The bound is summed as the cost less what it falls short by, whose terms do not cancel.
-    losses = (reduced * distances).sum(axis=1) + (duals * (activity - sides)).sum(axis=1)
+    shortfalls = reduced * distances
+    if instance.squares.size:
+        _include_squares(instance, columns, reduced, shortfalls)
+    losses = shortfalls.sum(axis=1) + (duals * (activity - sides)).sum(axis=1)
     costs = (instance.cost * columns).sum(axis=1)
     gaps = abs(losses) / (1 + abs(costs) + 1e-3 * abs(duals * sides).sum(axis=1))
     passed = np.isfinite(gaps) & _is_feasible(instance, columns, activity, _RESIDUAL)
     return Certified(columns, duals, costs - losses, np.where(passed, gaps, np.inf))
+
+
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")
+def _include_squares(instance: Instance, columns: Array, reduced: Array, shortfalls: Array) -> None:
+    """Set each squared column's shortfall to how far `reduced * x + weight * x**2` can fall."""
+    roots, squares = instance.squares
+    weights, slopes, found = instance.cost[..., squares], reduced[:, roots], columns[:, roots]
+    best = (-slopes / (2 * weights)).clip(instance.low[..., roots], instance.high[..., roots])
+    falls = (found - best) * (slopes + weights * (found + best))
+    shortfalls[:, roots] = np.where(weights > 0, falls, shortfalls[:, roots])
+    shortfalls[:, squares] = 0
 
 
 @np.errstate(invalid="ignore", over="ignore")

@@ -1,6 +1,6 @@
 """One case of a program as plain arrays, and the programs that are derived from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,6 +54,8 @@ class Instance:
     matrix: RowMatrix
     row_low: Array
     row_high: Array
+    squares: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    """As in `Program`."""
 
     def with_rows(self, columns: Array, entries: Array, least: Array) -> "Instance":
         """The instance with the further rows `entries @ x[columns] >= least`."""
@@ -78,7 +80,7 @@ class Instance:
 
     def without_costs(self) -> "Instance":
         """The instance in which every feasible point is optimal."""
-        return replace(self, cost=np.zeros_like(self.cost))
+        return replace(self, cost=np.zeros_like(self.cost), squares=self.squares[:, :0])
 
     def elastic(self) -> "Instance":
         """The linear program that minimises the rows' total violation, within the bounds."""
@@ -89,12 +91,16 @@ class Instance:
     def recession_cone(self) -> "Instance":
         """The linear program over the directions in which a feasible point can go on for ever.
 
-        Each entry of a direction is between -1 and 1.
+        Each entry of a direction is between -1 and 1. A column whose square has a cost stays
+        where it is, since that cost would outgrow any gain.
         """
+        moves = np.ones(len(self.cost))
+        moves[self.squares[0, self.cost[self.squares[1]] > 0]] = 0
         return replace(
             self,
-            low=np.where(self.low <= -INFINITE, -1.0, 0.0),
-            high=np.where(self.high >= INFINITE, 1.0, 0.0),
+            squares=self.squares[:, :0],
+            low=np.where(self.low <= -INFINITE, -moves, 0.0),
+            high=np.where(self.high >= INFINITE, moves, 0.0),
             integer=np.zeros_like(self.integer),
             row_low=np.where(self.row_low <= -INFINITE, -np.inf, 0.0),
             row_high=np.where(self.row_high >= INFINITE, np.inf, 0.0),
@@ -141,6 +147,7 @@ class InstanceBuilder:
             RowMatrix(matrix),
             np.where(program.equality, right, -np.inf),
             right,
+            program.squares,
         )
 
     def stack(self, like: Instance, states: Array, parameters: Array) -> Instance:
@@ -155,7 +162,7 @@ class InstanceBuilder:
         row_low, row_high = (np.tile(side, (count, 1)) for side in (like.row_low, like.row_high))
         row_low[:, : self._right.size] = np.where(program.equality, right, -np.inf)
         row_high[:, : self._right.size] = right
-        return Instance(cost, low, high, like.integer, like.matrix, row_low, row_high)
+        return replace(like, cost=cost, low=low, high=high, row_low=row_low, row_high=row_high)
 
     def cut_rows(self, planes: Array, column: int | None = None) -> tuple[Array, Array, Array]:
         """Cuts as the arguments of `Instance.with_rows`.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from sdpgym.lp.highs.certificate import Certified, certify_integer, certify_linear
+from sdpgym.lp.highs.certificate import Certified, certify_convex, certify_integer
 from sdpgym.lp.highs.instance import Instance
 from sdpgym.lp.program import Status
 from sdpgym.lp.terms import Array
@@ -42,6 +42,8 @@ class Method:
     """How many cuts are rows from the start. The others are added once they are violated."""
     options: dict[str, Any] = field(default_factory=dict)
     """Further options of HiGHS."""
+    regularisation: float | None = None
+    """That of the QP solver. With None, squares are approached by tangents instead."""
 
 
 class Answer(NamedTuple):
@@ -49,7 +51,7 @@ class Answer(NamedTuple):
 
     columns: Array
     duals: list[float]
-    """Of the rows of a linear program."""
+    """Of the rows of a program without integers."""
     dual_bound: float
     """Of an integer program."""
 
@@ -175,7 +177,7 @@ class HighsSession:
                 columns[case], duals[case, : len(answer.duals)], bounds[case] = answer
         if self._integer:
             return certify_integer(instance, columns, bounds * self._cost_scale)
-        return certify_linear(instance, columns, duals * self._cost_scale)
+        return certify_convex(instance, columns, duals * self._cost_scale)
 
     def _check(self, status: Any) -> None:
         """Note data that HiGHS has refused, since it would go on to solve what it held before."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.highs.instance import InstanceBuilder
+from sdpgym.lp.highs.quadratic import pass_hessian
 from sdpgym.lp.highs.session import HighsSession, Method
 from sdpgym.lp.program import Cuts, Program
 from sdpgym.lp.scaling import Scaled
@@ -45,6 +46,11 @@ def write_case(
     names += _completed([], len(instance.row_low) - len(names), "cut")
     for number, name in enumerate(_legal(names)):
         highs.passRowName(number, name)
+    if program.is_quadratic:  # both formats hold a quadratic objective
+        roots, squares = program.squares
+        gone = np.sort(squares).astype(np.int32)
+        highs.deleteCols(len(gone), gone)
+        pass_hessian(highs, roots - gone.searchsorted(roots), instance.cost[squares])
     if highs.writeModel(path) == highspy.HighsStatus.kError:
         raise SdpgymError(f"Cannot write {path}. Name a .lp or .mps file in an existing folder.")
 

@@ -1,7 +1,8 @@
 """Policy graphs: nodes, transition probabilities, and a stage program at each node.
 
 Writing a model: `topology` (the graph), `stage` (a node's program, kept in a `draft`), and its
-algebra in `expressions`, `numpy_rules`, `epigraphs` and `curves`.
+`outcomes`. Its algebra is in `expressions`, `constraints`, `atoms` and `numpy_rules`, and
+`epigraphs`, `quadratics` and `curves` write what is not linear into the program.
 The model as arrays: `compiler` makes `nodes`, which `compiled` holds; `horizon` reads its edges.
 Playing it: `sampling`, `observations`, `actions`, `projection` and `simulator`.
 Solving a stage: `solving`, with `failure` and `wording` for a stage that has no solution.

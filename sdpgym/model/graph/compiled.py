@@ -85,6 +85,11 @@ class CompiledGraph:
         """Whether any node has an integer variable."""
         return any(template.program.integer.any() for template in self.templates)
 
+    @property
+    def has_squares(self) -> bool:
+        """Whether any node has a quadratic cost."""
+        return any(template.program.is_quadratic for template in self.templates)
+
     @cached_property
     def integer_states(self) -> Array:
         """A mask of the states that are integers at every node."""
@@ -95,6 +100,29 @@ class CompiledGraph:
         """Shape (2, states): the lowest and the highest value of each state at any node."""
         bounds = np.array([node.state_bounds for node in self.nodes] + [[self.initial] * 2])
         return np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
+
+    @cached_property
+    def random_bounds(self) -> Array:
+        """Shape (2, random values): the lowest and the highest of each. Unlisted ones have none."""
+        absent = np.zeros(len(self.randoms.names))  # at a node that lacks them
+        outcomes = np.vstack([absent, *(node.outcomes for node in self.nodes)])
+        bounds = np.array([outcomes.min(axis=0), outcomes.max(axis=0)])
+        bounds[:, [slot for node in self.nodes for slot in node.unlisted]] = [[-np.inf], [np.inf]]
+        return bounds
+
+    @property
+    def saddle_size(self) -> int:
+        """How many coordinates a cut has beyond the states: those in which values are concave."""
+        return len(self.models) if len(self.models) > 1 else 0
+
+    def nonlinear_facts(self) -> dict[str, Any]:
+        """What identifies the graph beyond its linear programs. It is empty for a linear one."""
+        facts: dict[str, Any] = {}
+        if curves := [curve.between for t in self.templates for curve in t.curves]:
+            facts["curves"] = curves
+        if self.has_squares:
+            facts["squares"] = [template.program.squares for template in self.templates]
+        return facts
 
     @cached_property
     def cost_unit(self) -> float:

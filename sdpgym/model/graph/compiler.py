@@ -16,6 +16,7 @@ from sdpgym.model.graph.curves import Curve
 from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Layout, Shared
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.nodes import Node, Template, Transitions
+from sdpgym.model.graph.quadratics import write_quadratics
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
 from sdpgym.model.graph.wording import Wording
@@ -67,6 +68,7 @@ class Compiler:
         stage = Stage(self.shared)
         try:
             build(stage, label)
+            write_quadratics(stage._draft, self.shared)
         except (TypeError, ValueError, AttributeError) as error:
             if (mistake := _explained(error)) is None:
                 raise
@@ -194,6 +196,7 @@ class Compiler:
             outputs=Terms.stack([Terms.diagonal(outgoing), action, *costs, curved]),
             state=self.initial,
             parameters=np.append(typical, np.full(options, 1 / max(options, 1))),
+            squares=np.array([[*draft.squares], [*draft.squares.values()]], int),
         )
         curves = tuple(
             Curve(function, self.parts.index(part or self._part), outputs.size - 1, between)
@@ -244,7 +247,7 @@ def _digest(template: Template, draft: Draft) -> str:
     names = [*draft.variables, *draft.options, *draft.recourse]
     names += [curve.between.tobytes().hex() for curve in template.curves]
     facts = names, magnitudes.tolist(), program.equality.tolist(), program.integer.tolist()
-    digest = hashlib.sha256(repr(facts).encode())
+    digest = hashlib.sha256(repr((facts, program.squares.tolist())).encode())
     for terms in program.constraints, program.low, program.high, program.outputs, template.avoided:
         for array in np.array([terms.size, len(terms.rows)]), *terms.arrays:
             digest.update(array.astype("<f8").tobytes())
@@ -267,6 +270,6 @@ def _explained(error: Exception) -> SdpgymError | None:
     if isinstance(error, TypeError) and re.search(r"\bExpression\b", str(error)):
         return SdpgymError(
             f"An expression has no value yet, and this use of one is not linear ({error}). Write "
-            "it with +, *, @, abs, np.maximum and np.minimum, or use convex_cost()."
+            "it with +, *, @, ** 2, abs, np.maximum and np.minimum, or use convex_cost()."
         )
     return None

@@ -9,8 +9,10 @@ import numpy as np
 
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import Array, Terms
+from sdpgym.model.graph.atoms import Atom
+from sdpgym.model.graph.constraints import Constraint
 from sdpgym.model.graph.curves import Function
-from sdpgym.model.graph.expressions import Constraint, Expression, Extremum, entry_names
+from sdpgym.model.graph.expressions import Expression, entry_names
 from sdpgym.model.graph.topology import Children
 from sdpgym.model.processes import MarkovProcess, Sampled
 
@@ -53,7 +55,7 @@ class Epigraph(NamedTuple):
     """Columns that stand for some entries of an extremum."""
 
     columns: Array
-    extremum: Extremum
+    extremum: Atom
     """Those entries alone, with pieces that are linear in the node's columns."""
 
 
@@ -105,9 +107,13 @@ class Draft:
     implied: set[int] = field(default_factory=set)
     """The positions among `constraints` of those that only define a column of ours."""
     costs: dict[str | None, list[Terms]] = field(default_factory=dict)
+    quadratics: dict[str | None, tuple[Terms, dict[int, Atom]]] = field(default_factory=dict)
+    """By part, the squares and products that are not yet among `costs`, with their atoms."""
+    squares: dict[int, int] = field(default_factory=dict)
+    """For each column that is squared, the column of its square."""
     convex_costs: list[ConvexCost] = field(default_factory=list)
     epigraphs: list[Epigraph] = field(default_factory=list)
-    extremum_columns: dict[int, Array] = field(default_factory=dict)
+    atom_columns: dict[int, Array] = field(default_factory=dict)
     """By an extremum's number, the column of each of its entries, or -1 if it has none yet."""
     recourse: list[str] = field(default_factory=list)
     avoided: list[Terms] = field(default_factory=list)
@@ -134,7 +140,7 @@ class Draft:
         """Add rows to the program.
 
         Args:
-            constraint: The rows, which hold no extrema.
+            constraint: The rows, which hold no atoms.
             implied: Whether they only define columns of ours, so that messages leave them out.
         """
         check_finite("A constraint", constraint.terms)

@@ -13,45 +13,46 @@ import numpy as np
 
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms
+from sdpgym.model.graph.atoms import ATOM, Atom, is_quadratic
 from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Epigraph
-from sdpgym.model.graph.expressions import EXTREMUM, Constraint, Expression, Extremum
+from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.numpy_rules import FOR_RANDOM_VALUES
 
 
 def linearise(
-    draft: Draft, terms: Terms, extrema: Mapping[int, Extremum], exact_in: str | None = None
+    draft: Draft, terms: Terms, atoms: Mapping[int, Atom], exact_in: str | None = None
 ) -> Terms:
     """Replace the extrema among some terms with columns, which are added to the draft.
 
     Args:
         draft: The node so far. It is changed in place.
         terms: Rows that are minimised, or that must be at most 0.
-        extrema: The extrema that the terms' symbols stand for.
+        atoms: The atoms that the terms' symbols stand for.
         exact_in: Where the rows stand, such as "an equality", if they need their exact value. No
             extremum is accepted then.
 
     Returns:
         The same terms in the same order, with only columns as their variables.
     """
-    if not extrema:
+    if not atoms:
         return terms
-    _check_convex(draft, terms, extrema, exact_in)
-    waiting: list[tuple[Extremum, Array, Array]] = []
-    linear = _with_columns(draft, terms, extrema, waiting)
+    _check_convex(draft, terms, atoms, exact_in)
+    waiting: list[tuple[Atom, Array, Array]] = []
+    linear = _with_columns(draft, terms, atoms, waiting)
     for extremum, entries, columns in waiting:  # to which nested extrema are added
         pieces = _pieces(extremum, entries)
-        _check_convex(draft, pieces.times(extremum.sign), extrema, None)
-        pieces = _with_columns(draft, pieces, extrema, waiting)
+        _check_convex(draft, pieces.times(extremum.sign), atoms, None)
+        pieces = _with_columns(draft, pieces, atoms, waiting)
         draft.epigraphs.append(Epigraph(columns, extremum._replace(pieces=pieces)))
         own = Expression(Terms.diagonal(columns.repeat(extremum.width)), (pieces.size,))
         others = Expression(pieces, own.shape)
         varying = ~_constant_rows(pieces)  # the constant ones are the column's bound
         smaller, larger = (others, own) if extremum.sign > 0 else (own, others)
-        draft.add_constraint(Constraint.between(smaller[varying], larger[varying]), implied=True)
+        draft.add_constraint(smaller[varying] <= larger[varying], implied=True)
     return linear
 
 
-def _pieces(extremum: Extremum, entries: Array) -> Terms:
+def _pieces(extremum: Atom, entries: Array) -> Terms:
     rows = entries[:, None] * extremum.width + np.arange(extremum.width)
     return extremum.pieces.take(rows.ravel())
 
@@ -64,16 +65,16 @@ def _constant_rows(terms: Terms) -> Array:
 def _with_columns(
     draft: Draft,
     terms: Terms,
-    extrema: Mapping[int, Extremum],
-    waiting: list[tuple[Extremum, Array, Array]],
+    atoms: Mapping[int, Atom],
+    waiting: list[tuple[Atom, Array, Array]],
 ) -> Terms:
     """The terms with a column for each extremum. New columns wait for their constraints."""
-    symbols = terms.symbols.copy()
-    numbers, entries = np.divmod(symbols, EXTREMUM)
+    symbols = np.where(is_quadratic(terms, atoms), ONE, terms.symbols)  # those have cancelled
+    numbers, entries = np.divmod(symbols, ATOM)
     for number in np.unique(numbers[numbers > 0]).tolist():
-        extremum, used = extrema[number], entries[numbers == number]
+        extremum, used = atoms[number], entries[numbers == number]
         count = extremum.pieces.size // extremum.width
-        columns = draft.extremum_columns.setdefault(number, np.full(count, -1))
+        columns = draft.atom_columns.setdefault(number, np.full(count, -1))
         if len(new := np.unique(used[columns[used] < 0])):
             columns[new] = draft.add_columns(*_bounds(extremum, new), integer=False)
             waiting.append((extremum, new, columns[new]))
@@ -81,7 +82,7 @@ def _with_columns(
     return replace(terms, symbols=symbols)
 
 
-def _bounds(extremum: Extremum, entries: Array) -> tuple[Terms, Terms]:
+def _bounds(extremum: Atom, entries: Array) -> tuple[Terms, Terms]:
     """The lower and upper bounds that the constant pieces give some entries."""
     pieces = _pieces(extremum, entries).times(extremum.sign)
     constant = _constant_rows(pieces)
@@ -98,27 +99,29 @@ def _bounds(extremum: Extremum, entries: Array) -> tuple[Terms, Terms]:
 
 
 def _check_convex(
-    draft: Draft, terms: Terms, extrema: Mapping[int, Extremum], exact_in: str | None
+    draft: Draft, terms: Terms, atoms: Mapping[int, Atom], exact_in: str | None
 ) -> None:
     """Refuse rows in which a maximum can have a negative factor, or a minimum a positive one."""
-    terms = terms.where(terms.symbols >= EXTREMUM).simplified()
-    for number in np.unique(terms.symbols // EXTREMUM).tolist():
-        extremum = extrema[number]
+    terms = terms.where(terms.symbols >= ATOM).simplified()
+    for number in np.unique(terms.symbols // ATOM).tolist():
+        extremum = atoms[number]
         name = extremum.function
+        if extremum.is_quadratic:
+            raise SdpgymError(
+                "A square or a product of two variables can only be added to a cost or a profit. "
+                "HiGHS takes no quadratic constraint, so it cannot stand in require(), avoid(), "
+                "convex_cost(), abs, maximum or minimum. An incoming state counts as a variable."
+            )
         if exact_in:
             raise SdpgymError(
                 f"{name} is not linear, so it cannot stand in {exact_in}. Declare a variable that "
                 f"is {'>=' if extremum.sign > 0 else '<='} it, and see that the costs push that "
                 f"variable {'down' if extremum.sign > 0 else 'up'}. {FOR_RANDOM_VALUES}"
             )
-        own = terms.where(terms.symbols // EXTREMUM == number).times(extremum.sign)
-        if np.isin(own.parameters, draft.continuous_slots).any():
-            raise SdpgymError(
-                f"{name} is multiplied by a continuous random value, whose sign is not known. If "
-                f"that is never negative, multiply a variable that is "
-                f"{'>=' if extremum.sign > 0 else '<='} the {name}."
-            )
-        if _least_factor(draft, own) < 0:
+        own = terms.where(terms.symbols // ATOM == number).times(extremum.sign)
+        side = ">=" if extremum.sign > 0 else "<="
+        remedy = f"If that is never negative, multiply a variable that is {side} the {name}."
+        if (least_factors(draft, own, name, remedy) < 0).any():
             allowed = "a cost, or the smaller" if extremum.sign > 0 else "a profit, or the larger"
             raise SdpgymError(
                 f"{name} makes the stage nonconvex here. It can only add to {allowed} side of a "
@@ -127,11 +130,23 @@ def _check_convex(
             )
 
 
-def _least_factor(draft: Draft, terms: Terms) -> float:
-    """The least factor of any symbol in any row, over all outcomes and options."""
-    _, pairs = np.unique(np.column_stack([terms.rows, terms.symbols]), axis=0, return_inverse=True)
+def least_factors(draft: Draft, terms: Terms, what: str, remedy: str = "") -> Array:
+    """The least factor of each symbol in each row, over all outcomes and options.
+
+    Args:
+        draft: The node so far.
+        terms: Simplified terms. The result follows their order.
+        what: What the symbols stand for, as the subject of an error.
+        remedy: What that error is to advise, if a factor is a continuous random value.
+    """
+    if np.isin(terms.parameters, draft.continuous_slots).any():
+        raise SdpgymError(
+            f"{what} is multiplied by a continuous random value, whose sign is not known. "
+            + (remedy or "List its outcomes, or put its square root inside the square.")
+        )
+    keys, pairs = np.unique([terms.rows, terms.symbols], axis=1, return_inverse=True)
     parameters, places = np.unique(terms.parameters, return_inverse=True)
-    factors = np.zeros((pairs.max() + 1, len(parameters)))
+    factors = np.zeros((keys.shape[1], len(parameters)))
     factors[pairs.ravel(), places] = terms.coefficients
     is_option = parameters >= FIRST_INDICATOR
     random = (parameters != FIXED) & ~is_option
@@ -140,4 +155,4 @@ def _least_factor(draft: Draft, terms: Terms) -> float:
     if random.any():
         least += [(outcomes @ row).min() for row in factors[:, random]]
     # At most one of the indicators is 1, since the option may be one that is not among them.
-    return float((least + factors[:, is_option].min(axis=1, initial=0)).min())
+    return np.asarray(least + factors[:, is_option].min(axis=1, initial=0))

@@ -1,50 +1,32 @@
 """The algebra in which stage programs are written."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NoReturn
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms
 from sdpgym.model.graph import numpy_rules
+from sdpgym.model.graph.atoms import Atom, check_factors, linear_product
+from sdpgym.model.graph.constraints import Constraint
 from sdpgym.model.graph.numpy_rules import common_shape
-
-EXTREMUM = 2**32
-"""Until a stage gives it a column, entry i of extremum k >= 1 has the symbol k * EXTREMUM + i."""
-_extremum_numbers = itertools.count(1)
-
-
-class Extremum(NamedTuple):
-    """An array in which each entry is the largest or the smallest of some expressions."""
-
-    function: str
-    """One of maximum, minimum and abs."""
-    pieces: Terms
-    """The expressions, entry by entry."""
-    width: int
-    """How many expressions each entry has."""
-
-    @property
-    def sign(self) -> float:
-        """1 for a convex function, and -1 for a concave one."""
-        return -1.0 if self.function == "minimum" else 1.0
 
 
 class Expression:
     """An array that is linear in the variables, with coefficients linear in the random values.
 
     It broadcasts, indexes and goes into NumPy's linear functions as an array does. It may also
-    hold `abs`, `np.maximum` and `np.minimum`, which a stage accepts where it stays convex.
+    hold `abs`, `np.maximum`, `np.minimum`, squares and products of two variables, which a stage
+    accepts where it stays convex.
 
     Args:
         terms: A row for each entry, in C order.
         shape: The shape of the array.
         name: The name of the variable or random value, if the expression is just that.
-        extrema: The extrema that its symbols stand for, and those within them, by number.
+        atoms: The atoms that its symbols stand for, and those within them, by number.
     """
 
     __hash__ = None  # type: ignore[assignment]
@@ -54,12 +36,12 @@ class Expression:
         terms: Terms,
         shape: tuple[int, ...],
         name: str | None = None,
-        extrema: Mapping[int, Extremum] | None = None,
+        atoms: Mapping[int, Atom] | None = None,
     ) -> None:
         self.terms = terms
         self.shape = shape
         self.name = name
-        self.extrema = extrema or {}
+        self.atoms = atoms or {}
 
     @classmethod
     def of(cls, value: Any) -> "Expression":
@@ -81,7 +63,7 @@ class Expression:
             if len({item.shape for item in items}) > 1:
                 raise SdpgymError("The entries of a list differ in shape.")
             terms = Terms.stack([item.terms for item in items])
-            return cls(terms, (len(items), *items[0].shape), None, _extrema_of(*items))
+            return cls(terms, (len(items), *items[0].shape), None, _atoms_of(*items))
         numbers = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if numbers.dtype.kind not in "biuf" or np.isnan(numbers).any():
             shown = " ".join(repr(value).split())
@@ -100,7 +82,7 @@ class Expression:
         firsts = np.cumsum([0, *(item.size for item in items)])
         rows = move([first + item._rows() for first, item in zip(firsts, items, strict=False)])
         terms = Terms.stack([item.terms for item in items]).take(np.ravel(rows))
-        return cls(terms, np.shape(rows), None, _extrema_of(*items))
+        return cls(terms, np.shape(rows), None, _atoms_of(*items))
 
     def extremum(self, function: str) -> "Expression":
         """The largest or the smallest entry along the last axis.
@@ -110,10 +92,9 @@ class Expression:
         """
         if not self.shape[-1]:
             raise SdpgymError(f"An empty array has no {function}.")
-        number, shape = next(_extremum_numbers), self.shape[:-1]
-        terms = Terms.diagonal(number * EXTREMUM + np.arange(math.prod(shape)))
-        extrema = {**self.extrema, number: Extremum(function, self.terms, self.shape[-1])}
-        return Expression(terms, shape, None, extrema)
+        return _standing_for(
+            Atom(function, self.terms, self.shape[-1]), self.shape[:-1], self.atoms
+        )
 
     def broadcast(self, shape: tuple[int, ...]) -> Terms:
         """The terms of the expression, repeated to fill a larger array.
@@ -129,33 +110,40 @@ class Expression:
         return np.arange(self.terms.size).reshape(self.shape)
 
     def _take(self, rows: Any) -> "Expression":
-        return Expression(self.terms.take(np.ravel(rows)), np.shape(rows), None, self.extrema)
+        return Expression(self.terms.take(np.ravel(rows)), np.shape(rows), None, self.atoms)
 
-    def _combined(self, other: Any, operation: Callable[[Terms, Terms], Terms]) -> "Expression":
+    def _beside(self, other: Any) -> tuple[Terms, Terms, tuple[int, ...], dict[int, Atom]]:
+        """The terms of two expressions in their common shape, that shape, and their atoms."""
         second = Expression.of(other)
         shape = common_shape(self.shape, second.shape)
-        terms = operation(self.broadcast(shape), second.broadcast(shape))
-        return Expression(terms, shape, None, _extrema_of(self, second))
+        return self.broadcast(shape), second.broadcast(shape), shape, _atoms_of(self, second)
 
     # Arithmetic
 
     def __add__(self, other: Any) -> "Expression":
-        return self._combined(other, Terms.__add__)
+        first, second, shape, atoms = self._beside(other)
+        return Expression(first + second, shape, None, atoms)
 
     def __sub__(self, other: Any) -> "Expression":
-        return self._combined(other, Terms.__sub__)
+        first, second, shape, atoms = self._beside(other)
+        return Expression(first - second, shape, None, atoms)
 
     def __rsub__(self, other: Any) -> "Expression":
         return Expression.of(other) - self
 
     def __neg__(self) -> "Expression":
-        return Expression(self.terms.times(-1.0), self.shape, None, self.extrema)
+        return Expression(self.terms.times(-1.0), self.shape, None, self.atoms)
 
     def __pos__(self) -> "Expression":
         return self
 
     def __mul__(self, other: Any) -> "Expression":
-        return self._combined(other, _product)
+        first, second, shape, atoms = self._beside(other)
+        if (terms := linear_product(first, second)) is not None:
+            return Expression(terms, shape, None, atoms)
+        product = Atom.product(first, second)
+        check_factors(product, atoms)
+        return _standing_for(product, shape, atoms)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -178,9 +166,9 @@ class Expression:
         return Expression.of(other) / self
 
     def __pow__(self, other: Any) -> "Expression":
-        if isinstance(other, int | float | np.number) and other == 1:
-            return self
-        raise numpy_rules.not_linear("A power")
+        if isinstance(other, int | float | np.number) and other in (1, 2):
+            return self if other == 1 else self * self
+        raise numpy_rules.not_linear("Any power but the square")
 
     def __rpow__(self, other: Any) -> "Expression":
         raise numpy_rules.not_linear("A power")
@@ -206,12 +194,12 @@ class Expression:
         if out is not None:
             raise numpy_rules.not_storable()
         if axis is None and not keepdims:
-            return Expression(self.terms.total(), (), None, self.extrema)
+            return Expression(self.terms.total(), (), None, self.atoms)
         kept = np.zeros(self.shape).sum(axis, keepdims=True)
         targets = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), self.shape).ravel()
         terms = self.terms.moved(targets[self.terms.rows], kept.size)
         return Expression(
-            terms, kept.shape if keepdims else kept.squeeze(axis).shape, None, self.extrema
+            terms, kept.shape if keepdims else kept.squeeze(axis).shape, None, self.atoms
         )
 
     # As an array
@@ -264,14 +252,20 @@ class Expression:
 
     # Comparisons
 
-    def __eq__(self, other: object) -> "Constraint":  # type: ignore[override]
-        return Constraint.between(self, Expression.of(other), equality=True)
+    def _at_most(self, other: Any, equality: bool = False, flipped: bool = False) -> Constraint:
+        smaller, larger, shape, atoms = self._beside(other)
+        terms = smaller - larger
+        subtracted = np.arange(len(terms.rows)) >= len(smaller.rows)
+        return Constraint(terms, equality, shape, subtracted, flipped, (), atoms)
 
-    def __le__(self, other: Any) -> "Constraint":
-        return Constraint.between(self, Expression.of(other))
+    def __eq__(self, other: object) -> Constraint:  # type: ignore[override]
+        return self._at_most(other, equality=True)
 
-    def __ge__(self, other: Any) -> "Constraint":
-        return Constraint.between(Expression.of(other), self, flipped=True)
+    def __le__(self, other: Any) -> Constraint:
+        return self._at_most(other)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return Expression.of(other)._at_most(self, flipped=True)
 
     def __bool__(self, *_: Any) -> Any:
         raise SdpgymError(
@@ -292,50 +286,6 @@ class Expression:
 
 
 @dataclass(frozen=True, eq=False)
-class Constraint:
-    """An array of rows, each of which must be at most 0, or equal to 0."""
-
-    terms: Terms
-    """The smaller side minus the larger one."""
-    equality: bool
-    shape: tuple[int, ...]
-    subtracted: Array
-    """A mask of the terms that come from the larger side. It serves only to show the rows."""
-    flipped: Any = False
-    """Whether it was written with >=: one answer, or an array with one for each row."""
-    names: Sequence[str] = ()
-    """The user's name for each row, if any have one."""
-    extrema: Mapping[int, Extremum] = field(default_factory=dict)
-
-    @classmethod
-    def between(
-        cls, smaller: Expression, larger: Expression, equality: bool = False, flipped: bool = False
-    ) -> "Constraint":
-        """The constraint that one expression is at most another.
-
-        Args:
-            smaller: The one side.
-            larger: The other side. The two are broadcast against each other.
-            equality: Whether they must be equal.
-            flipped: Whether the user wrote the larger side first.
-        """
-        shape = common_shape(smaller.shape, larger.shape)
-        first = smaller.broadcast(shape)
-        terms = first - larger.broadcast(shape)
-        subtracted = np.arange(len(terms.rows)) >= len(first.rows)
-        return cls(terms, equality, shape, subtracted, flipped, (), _extrema_of(smaller, larger))
-
-    def __bool__(self, *_: Any) -> NoReturn:
-        raise SdpgymError(
-            "A constraint is not true or false, so it cannot go into if, np.where or arithmetic. "
-            "Write a <= x <= b as two constraints. For the larger of two use np.maximum, and for "
-            "a choice use an integer variable."
-        )
-
-    __and__ = __or__ = __mul__ = __rmul__ = __add__ = __radd__ = __bool__
-
-
-@dataclass(frozen=True, eq=False)
 class State:
     """A quantity that one node hands to the next."""
 
@@ -350,37 +300,20 @@ class State:
         return Expression.of(self)  # which explains the mistake
 
     __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __neg__ = __abs__ = __add__
-    __le__ = __ge__ = __matmul__ = __rmatmul__ = __getitem__ = __add__
+    __pow__ = __le__ = __ge__ = __matmul__ = __rmatmul__ = __getitem__ = __add__
     __array_ufunc__ = __array_function__ = __add__
 
 
-def _extrema_of(*parts: Expression) -> dict[int, Extremum]:
-    merged: dict[int, Extremum] = {}
+def _atoms_of(*parts: Expression) -> dict[int, Atom]:
+    merged: dict[int, Atom] = {}
     for part in parts:
-        merged.update(part.extrema)
+        merged.update(part.atoms)
     return merged
 
 
-def _product(a: Terms, b: Terms) -> Terms:
-    """Row by row, each term of one times each term of the other."""
-    right = b.take(a.rows)
-    left = a.where(right.rows)
-    if (both := (left.symbols != ONE) & (right.symbols != ONE)).any():
-        if (np.maximum(left.symbols, right.symbols)[both] >= EXTREMUM).any():
-            raise SdpgymError(
-                "A variable times abs, maximum or minimum is not linear. "
-                + numpy_rules.FOR_RANDOM_VALUES
-            )
-        raise SdpgymError(
-            "A product of two variables is not linear. An incoming state counts as a variable. "
-            "Make one factor a number or a random value, or pay a square with convex_cost()."
-        )
-    if ((left.parameters != FIXED) & (right.parameters != FIXED)).any():
-        raise SdpgymError("A product of two random values must be a random value of its own.")
-    symbols = np.where(left.symbols == ONE, right.symbols, left.symbols)
-    parameters = np.maximum(left.parameters, right.parameters)
-    with np.errstate(invalid="ignore"):
-        return Terms(a.size, left.rows, symbols, parameters, left.coefficients * right.coefficients)
+def _standing_for(atom: Atom, shape: tuple[int, ...], within: Mapping[int, Atom]) -> Expression:
+    number, terms = atom.numbered()
+    return Expression(terms, shape, None, {**within, number: atom})
 
 
 def _matrix_product(a: Expression, b: Expression) -> Expression:

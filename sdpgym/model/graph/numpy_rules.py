@@ -24,6 +24,7 @@ _OPERATORS: dict[Any, tuple[str, ...]] = {
     np.divide: ("__truediv__", "__rtruediv__"),
     np.matmul: ("__matmul__", "__rmatmul__"),
     np.power: ("__pow__", "__rpow__"),
+    np.float_power: ("__pow__", "__rpow__"),
     np.equal: ("__eq__", "__eq__"),
     np.not_equal: ("__ne__", "__ne__"),
     np.less_equal: ("__le__", "__ge__"),
@@ -113,6 +114,8 @@ def apply_ufunc(
         return _REDUCTIONS[ufunc, method](*inputs, **{"axis": 0} | keywords)
     if ufunc is np.vecdot and not keywords:
         return (kind.of(inputs[0]) * inputs[1]).sum(-1)
+    if ufunc is np.square and method == "__call__" and not keywords:
+        return inputs[0] ** 2
     if ufunc not in _OPERATORS and ufunc not in _EXTREMA:
         raise not_linear(f"np.{ufunc.__name__}")
     if keywords or method not in ("__call__", "outer"):
@@ -199,6 +202,12 @@ def _mean(kind: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any
     return a.sum(axis, keepdims=keepdims) / np.ones(a.shape).sum(axis, keepdims=keepdims)
 
 
+def _var(kind: Any, a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+    squares = (a - _mean(kind, a, axis, keepdims=True)) ** 2
+    counts = np.ones(a.shape).sum(axis, keepdims=keepdims)
+    return squares.sum(axis, keepdims=keepdims) / (counts - ddof)
+
+
 def _cumsum(kind: Any, a: Any, axis: int | None = None) -> Any:
     last = a.ravel() if axis is None else np.moveaxis(a, axis, -1)
     sums = last @ np.triu(np.ones((last.shape[-1],) * 2))
@@ -251,6 +260,7 @@ def _norm(kind: Any, x: Any, ord: Any = None, axis: Any = None, keepdims: bool =
 _RULES: dict[Any, Callable[..., Any]] = {
     np.sum: _sum,
     np.mean: _mean,
+    np.var: _var,
     np.cumsum: _cumsum,
     np.dot: _dot,
     np.where: _where,

@@ -8,7 +8,7 @@ import numpy as np
 from sdpgym.lp.program import Cases, Program, Solutions
 from sdpgym.lp.scaling import scale
 from sdpgym.lp.solver import Solver
-from sdpgym.lp.terms import Array, Terms
+from sdpgym.lp.terms import ONE, Array, Terms
 from sdpgym.model.graph.compiled import CompiledGraph
 from sdpgym.model.graph.nodes import Node, Template
 from sdpgym.model.graph.sampling import NodeStates
@@ -18,6 +18,7 @@ REPAIR_TOLERANCE = 1e-5
 """The share of its range by which float32 may move an action without that counting as a repair."""
 _PENALTY = 1e4
 """What straying from the action costs, as a multiple of the stage's largest cost."""
+_SLACK = 1e-9  # for the rounding in a least distance
 
 
 def projection_program(graph: CompiledGraph, template: Template) -> Program:
@@ -25,7 +26,8 @@ def projection_program(graph: CompiledGraph, template: Template) -> Program:
 
     The distance is the sum over the action's variables of |value - request| / range. It has a
     price that no saving in the stage can outweigh, so the stage's own cost only settles the
-    other variables.
+    other variables. A quadratic cost can outweigh any price, so there the distance has a limit
+    instead, which `Projection` finds beforehand.
 
     Args:
         graph: The model.
@@ -33,7 +35,7 @@ def projection_program(graph: CompiledGraph, template: Template) -> Program:
 
     Returns:
         The template's program with `ActionCodec.request` as further parameters, and with the
-        distance as a further output.
+        distance as a further output. If it is quadratic, its last parameter is the limit.
     """
     codec, cost_unit = graph.action_codec, graph.cost_unit
     places, columns = template.acting
@@ -47,8 +49,26 @@ def projection_program(graph: CompiledGraph, template: Template) -> Program:
     program, below = program.with_columns(np.zeros(len(places)), np.inf)
     distance = (above + below).times(1 / widths).total()
     program = program.with_constraints(Terms.diagonal(columns) - above + below - requested, True)
-    program = program.with_cost(distance.times(_PENALTY * largest * stretch))
+    if program.is_quadratic:
+        program, limit = program.with_parameters(np.zeros(1))
+        program = program.with_constraints(distance - Terms.diagonal(ONE, limit), False)
+    else:
+        program = program.with_cost(distance.times(_PENALTY * largest * stretch))
     return replace(program, outputs=Terms.stack([program.outputs, distance]))
+
+
+def _nearest_program(program: Program) -> Program:
+    """The linear program whose value is the least distance in a quadratic `projection_program`."""
+    distance = program.outputs.take(np.array([program.outputs.size - 1]))
+    return replace(
+        program,
+        objective=distance,
+        constraints=program.constraints.take(np.arange(program.constraints.size - 1)),
+        equality=program.equality[:-1],
+        outputs=distance,
+        parameters=program.parameters[:-1],
+        squares=program.squares[:, :0],
+    )
 
 
 class Projection:
@@ -56,11 +76,13 @@ class Projection:
 
     Args:
         graph: The model.
+        all_columns: Whether the outputs begin with every column of the stage.
     """
 
-    def __init__(self, graph: CompiledGraph) -> None:
-        self._graph = graph
+    def __init__(self, graph: CompiledGraph, all_columns: bool = False) -> None:
+        self._graph, self._all_columns = graph, all_columns
         self._solvers: dict[Template, Solver] = {}
+        self._nearest: dict[Template, Solver] = {}
 
     def project(self, node: Node, here: NodeStates, actions: Array) -> tuple[Any, Array]:
         """The decisions that actions lead to. Of options, the best-scored feasible one is taken.
@@ -98,6 +120,11 @@ class Projection:
         """
         if (solver := self._solvers.get(template)) is None:
             program = projection_program(self._graph, template)
+            if program.is_quadratic:
+                self._nearest[template] = Solver(_nearest_program(program))
+            if self._all_columns:
+                columns = Terms.diagonal(np.arange(template.program.columns))
+                program = replace(program, outputs=Terms.stack([columns, program.outputs]))
             solver = self._solvers[template] = Solver(program, cost_unit=self._graph.cost_unit)
         return solver
 
@@ -107,4 +134,8 @@ class Projection:
         graph, solver = self._graph, self.solver(node.template)
         parameters = np.concatenate([node.parameters(here.randoms, options), request], axis=1)
         cases = Cases.zipped(here.states, parameters)
+        if nearest := self._nearest.get(node.template):
+            least = solve_stage(graph, node, nearest, cases, None, optional, independent=True)
+            limits = least.outputs * (1 + _SLACK)
+            cases = Cases.zipped(here.states, np.hstack([parameters, limits]))
         return solve_stage(graph, node, solver, cases, None, optional, independent=True)

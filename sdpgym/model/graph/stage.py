@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from sdpgym.checking import Count, check, check_function
-from sdpgym.errors import SdpgymError, TooLargeError
+from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
+from sdpgym.model.graph.atoms import is_quadratic
+from sdpgym.model.graph.constraints import Constraint
 from sdpgym.model.graph.curves import Function, Tangents
 from sdpgym.model.graph.draft import (
     FIRST_INDICATOR,
@@ -19,13 +21,12 @@ from sdpgym.model.graph.draft import (
     check_finite,
 )
 from sdpgym.model.graph.epigraphs import linearise
-from sdpgym.model.graph.expressions import Constraint, Expression, State, indexed_names
+from sdpgym.model.graph.expressions import Expression, State, indexed_names
 from sdpgym.model.graph.numpy_rules import common_shape
-from sdpgym.model.graph.topology import Children, for_each_model
-from sdpgym.model.noise import Distribution, check_probabilities, is_continuous, is_scipy
+from sdpgym.model.graph.outcomes import listed
+from sdpgym.model.graph.topology import Children
+from sdpgym.model.noise import Distribution, is_continuous, is_scipy
 from sdpgym.model.processes import MarkovProcess, Sampled
-
-_MOST_OUTCOME_VALUES = 20_000_000
 
 
 class Stage:
@@ -69,7 +70,8 @@ class Stage:
         full = common_shape(_shape(shape), *(bound.shape for bound in bounds))
         lows, highs = (_with_infinities(bound.broadcast(full)) for bound in bounds)
         if (lows.symbols != ONE).any() or (highs.symbols != ONE).any():
-            held = "abs, maximum or minimum" if any(b.extrema for b in bounds) else "a variable"
+            bent = any(not atom.is_quadratic for b in bounds for atom in b.atoms.values())
+            held = "abs, maximum or minimum" if bent else "a variable"
             raise SdpgymError(f"A bound of {name} holds {held}. State it with require().")
         if (lows.parameters == FIXED).all() and (highs.parameters == FIXED).all():
             least, most = lows.at(np.zeros(0)), highs.at(np.zeros(0))
@@ -133,7 +135,7 @@ class Stage:
             outcomes = Sampled.of(outcomes)
         if isinstance(outcomes, Sampled):
             typical = outcomes(np.full((1, outcomes.draws), 0.75)).reshape(1, *outcomes.shape)
-            value = self._listed(name, typical)
+            value = listed(self._draft, self._shared, name, typical)
             self._draft.samplers.append((value.terms.parameters, outcomes))
             self._draft.continuous_slots += value.terms.parameters.tolist()
             return value
@@ -145,7 +147,7 @@ class Stage:
             raise SdpgymError(
                 f"{name} needs a list of outcomes. For a certain value, give [value]."
             )
-        return self._listed(name, values, probabilities)
+        return listed(self._draft, self._shared, name, values, probabilities)
 
     def process(self, name: str, process: MarkovProcess) -> Expression:
         """Declare the present value of a Markov process, which is a vector.
@@ -159,8 +161,10 @@ class Stage:
         self._claim(name)
         if not isinstance(process, MarkovProcess):
             raise SdpgymError(f"{name} must be one of sdpgym.processes, not {process!r:.40}.")
-        value = self._listed(name, process.initial[None, : process.size])
-        memory = self._listed(f"{name}_memory", process.initial[None, process.size :])
+        value = listed(self._draft, self._shared, name, process.initial[None, : process.size])
+        memory = listed(
+            self._draft, self._shared, f"{name}_memory", process.initial[None, process.size :]
+        )
         slots = np.append(value.terms.parameters, memory.terms.parameters)
         known = self._shared.noise_process or NoiseProcess(slots, process)
         self._shared.noise_process = known
@@ -169,46 +173,6 @@ class Stage:
         self._draft.declares_process = True
         self._draft.continuous_slots += slots.tolist()
         return value
-
-    def _listed(self, name: str, values: Array, probabilities: Any = None) -> Expression:
-        probabilities = self._probabilities(name, len(values), probabilities)
-        places = self._shared.randoms.place(name, values.shape[1:])
-        self._cross(values.reshape(len(values), places.size), probabilities)
-        self._draft.randoms.append(name)
-        self._draft.random_slots += places.ravel().tolist()
-        return Expression(Terms.diagonal(ONE, places), places.shape, name)
-
-    def _probabilities(self, name: str, count: int, probabilities: Any) -> Array:
-        """Shape (models, count): the checked probabilities of a random value's outcomes."""
-        given = np.full(count, 1 / count) if probabilities is None else probabilities
-        rows = [
-            check_probabilities(p, f" of {name}")
-            for p in for_each_model(given, self._shared.models)
-        ]
-        if any(row.shape != (count,) for row in rows):
-            raise SdpgymError(f"{name} has {count} outcomes, and needs as many probabilities.")
-        table = np.array(rows)
-        if len(table) > 1 and not table.any(axis=0).all():
-            raise SdpgymError(
-                f"Every model rules out outcome {table.any(axis=0).argmin()} of {name}, "
-                "so no belief could follow from seeing it. Remove it, or give it a chance in some "
-                "model."
-            )
-        return table
-
-    def _cross(self, values: Array, probabilities: Array) -> None:
-        """Pair every outcome so far with every new one."""
-        draft = self._draft
-        count = len(draft.outcomes) * len(values)
-        if count * (draft.outcomes.shape[1] + values.shape[1]) > _MOST_OUTCOME_VALUES:
-            raise TooLargeError(
-                f"The random values make {count:,} joint outcomes. Give one array of samples."
-            )
-        old, new = np.divmod(np.arange(count), len(values))
-        joint = draft.probabilities[:, old] * probabilities[:, new]
-        possible = joint.any(axis=0)
-        draft.outcomes = np.hstack([draft.outcomes[old], values[new]])[possible]
-        draft.probabilities = joint[:, possible]
 
     def require(
         self, *constraints: Constraint | Iterable[Constraint], name: str | None = None
@@ -223,14 +187,14 @@ class Stage:
         """
         if name is not None and not (isinstance(name, str) and name):
             raise SdpgymError(f"The name of a constraint must be text, not {name!r:.40}.")
-        listed, draft = list(_flattened(constraints)), self._draft
-        for number, constraint in enumerate(listed):
-            if constraint.extrema:
+        every, draft = list(_flattened(constraints)), self._draft
+        for number, constraint in enumerate(every):
+            if constraint.atoms:
                 exact_in = "an equality" if constraint.equality else None
-                terms = linearise(draft, constraint.terms, constraint.extrema, exact_in)
-                constraint = replace(constraint, terms=terms, extrema={})
+                terms = linearise(draft, constraint.terms, constraint.atoms, exact_in)
+                constraint = replace(constraint, terms=terms, atoms={})
             if name:
-                own = name if len(listed) == 1 else f"{name}[{number}]"
+                own = name if len(every) == 1 else f"{name}[{number}]"
                 constraint = replace(constraint, names=indexed_names(own, constraint.shape))
             draft.add_constraint(constraint)
 
@@ -239,25 +203,26 @@ class Stage:
 
         Args:
             amount: An expression or a number. An array is summed. It may add `abs` and
-                `np.maximum`, and subtract `np.minimum`.
+                `np.maximum`, and subtract `np.minimum`. It may be quadratic, as `x**2` and
+                `x @ Q @ x` are, if all the quadratic terms of the part are convex together.
             part: The name under which the env reports it in `info["costs"]`.
         """
         check("part", part, str | None)
-        terms = self._minimised("A cost", amount)
-        self._draft.costs.setdefault(part, []).append(terms)
-
-    def _minimised(self, what: str, amount: Any) -> Terms:
-        """The sum of an expression, as one linear row for an objective."""
-        total = Expression.of(amount).sum()
-        check_finite(what, total.terms)
-        return linearise(self._draft, total.terms, total.extrema)
+        total, draft = Expression.of(amount).sum(), self._draft
+        terms = total.terms
+        check_finite("A cost", terms)
+        if total.atoms and (quadratic := is_quadratic(terms, total.atoms)).any():
+            earlier, atoms = draft.quadratics.get(part, (terms.where(terms.rows[:0]), {}))
+            draft.quadratics[part] = earlier + terms.where(quadratic), {**atoms, **total.atoms}
+            terms = terms.where(~quadratic)
+        draft.costs.setdefault(part, []).append(linearise(draft, terms, total.atoms))
 
     def profit(self, amount: Any, part: str | None = None) -> None:
         """Add to the stage's profit. In a problem that minimises, this lowers the cost.
 
         Args:
             amount: An expression or a number. An array is summed. It may add `np.minimum`, and
-                subtract `abs` and `np.maximum`.
+                subtract `abs`, `np.maximum` and a convex quadratic.
             part: The name under which the env reports it in `info["costs"]`.
         """
         self.cost(-Expression.of(amount), part)
@@ -282,7 +247,7 @@ class Stage:
         check_function("slope", slope, "values")
         places = numbers("The points of a convex cost", points)
         tangents, argument = Tangents.of(function, slope, places), Expression.of(amount)
-        terms = linearise(self._draft, argument.terms, argument.extrema, "convex_cost()")
+        terms = linearise(self._draft, argument.terms, argument.atoms, "convex_cost()")
         name = f"convex cost {len(self._draft.convex_costs)}"
         above, below = (
             self.variable(f"{name} {way}", high=np.tile(side.widths, (terms.size, 1)))
@@ -321,7 +286,9 @@ class Stage:
         Args:
             amount: An expression, such as spilt water. An array is summed. It is not charged.
         """
-        self._draft.avoided.append(self._minimised("What is avoided", amount))
+        total = Expression.of(amount).sum()
+        check_finite("What is avoided", total.terms)
+        self._draft.avoided.append(linearise(self._draft, total.terms, total.atoms))
 
     def action(self, *variables: Expression | State) -> None:
         """Say which variables an env's action sets. By default it sets the outgoing states.

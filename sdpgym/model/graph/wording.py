@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
+from sdpgym.model.graph.atoms import Atom
+from sdpgym.model.graph.constraints import Constraint
 from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Shared
-from sdpgym.model.graph.expressions import Constraint, Extremum, indexed_names
+from sdpgym.model.graph.expressions import indexed_names
 
 _MOST_TERMS = 8  # that a sum shows
 _MOST_NESTED = 2  # extrema within each other that are written out
@@ -115,13 +117,23 @@ class Wording:
         return names
 
     @cached_property
-    def _extrema(self) -> dict[int, tuple[Extremum, int]]:
+    def _extrema(self) -> dict[int, tuple[Atom, int]]:
         """By column, the extremum that it stands for and its entry in that."""
         return {
             column: (extremum, entry)
             for columns, extremum in self._draft.epigraphs
             for entry, column in enumerate(columns.tolist())
         }
+
+    @cached_property
+    def _squares(self) -> dict[int, str]:
+        """Names for the columns that are added for quadratic costs."""
+        names = {}
+        for place, (root, square) in enumerate(self._draft.squares.items(), 1):
+            if root not in self._extrema:
+                names[root] = f"squared{place}"
+            names[square] = f"square{place}"
+        return names
 
     def _written(self, constraint: Constraint, row: int) -> str:
         terms, larger = constraint.terms, constraint.subtracted
@@ -154,6 +166,8 @@ class Wording:
     def _symbol(self, symbol: int, depth: int) -> str:
         if symbol in self._declared:
             return self._declared[symbol]
+        if symbol in self._squares:
+            return self._squares[symbol]
         (function, pieces, width), entry = self._extrema[symbol]
         count = 0 if not depth else 1 if function == "abs" else min(width, _MOST_TERMS)
         rows = range(entry * width, entry * width + count)
