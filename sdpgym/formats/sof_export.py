@@ -69,7 +69,8 @@ def write_sof(graph: PolicyGraph, path: PathLike, scenarios: Sequence[Path] = ()
     names, sharing = node_names(graph), defaultdict(list)
     for node in graph.nodes:  # two with one template may still name their constraints differently
         sharing[node.template, node.wording].append(node)
-    written, keys = {}, {}
+    written: dict[Node, _SubproblemWriter] = {}
+    keys: dict[Node, str] = {}
     for index, ((template, _), nodes) in enumerate(sharing.items()):
         written |= dict.fromkeys(nodes, _SubproblemWriter(graph, template, nodes))
         keys |= dict.fromkeys(nodes, f"stage_{index}")

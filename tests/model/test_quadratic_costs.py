@@ -11,7 +11,7 @@ from sdpgym import Graph, PolicyGraph
 from sdpgym.lp import highs
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
-from sdpgym_agents import SDDP, Extensive, PerfectInformation, PolicyGraphSDDP, RollingHorizon
+from sdpgym_agents import SDDP, Extensive, PerfectInformation, PolicyGraphSDDP, RollingHorizon, load
 from support import refused
 
 Q = np.array([[2, 1, 0], [1, 2, -1], [0, -1, 1.5]])
@@ -103,7 +103,7 @@ def test_a_stored_policy_plays_what_it_plans(tmp_path):
     problem = regulator(Graph.linear(2))
     agent = SDDP(problem).learn(iterations=12)
     agent.save(tmp_path / "policy.zip")
-    played = sdpgym.evaluate(problem, SDDP.load(tmp_path / "policy.zip", problem), episodes=12)
+    played = sdpgym.evaluate(problem, load(tmp_path / "policy.zip", problem), episodes=12)
     np.testing.assert_allclose(played.scores, agent.simulate(12).scores, rtol=1e-5)
     assert np.unique(played.scores.round(3)).mean() == pytest.approx(riccati(2), rel=1e-3)
 

@@ -14,6 +14,7 @@ from sdpgym.model.graph.topology import Graph
 from sdpgym_agents.sddp.bounds.derived import derive_bounds
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 from sdpgym_agents.sddp.plugins.forward import is_linear_chain
+from sdpgym_agents.sddp.plugins.multiple import with_outcome_cuts
 from sdpgym_agents.sddp.plugins.protocols import Plugins
 from sdpgym_agents.sddp.transforms.graphs import with_common_children
 
@@ -37,6 +38,8 @@ class Model:
         self.plugins, self._bound, self.discretised = plugins, bound, discretised
         self.unfilled = ValueFunction(plugins.forms.training, **how)
         """The value function on the training graph as it is, with no edges of probability 0."""
+        if self.unfilled.outcome_pools:
+            self.plugins = with_outcome_cuts(plugins)
         filled = None if self.unfilled.multiple else with_common_children(self.unfilled.graph)
         self.training = self.unfilled.on(filled) if filled else self.unfilled
         self.policy = self.unfilled.on(plugins.forms.acting)

@@ -104,6 +104,8 @@ class Draft:
     integer: list[bool] = field(default_factory=list)
     """An entry for each column."""
     constraints: list[Constraint] = field(default_factory=list)
+    named: dict[str, list[int]] = field(default_factory=dict)
+    """For each name that `Stage.require` was given, the positions among `constraints`."""
     implied: set[int] = field(default_factory=set)
     """The positions among `constraints` of those that only define a column of ours."""
     costs: dict[str | None, list[Terms]] = field(default_factory=dict)

@@ -203,7 +203,7 @@ def _with_offsets_inside(products: _Products) -> _Squares | None:
     listed = np.reshape(weights, (-1, 3)).T
     return _Squares(
         Terms.diagonal(ONE, listed[1], listed[2]).moved(listed[0].astype(int), len(roots)),
-        Terms(len(roots), rows, *pairs[:, columns], table[rows, columns]),
+        Terms(len(roots), rows, pairs[0, columns], pairs[1, columns], table[rows, columns]),
         _nothing(),
     )
 

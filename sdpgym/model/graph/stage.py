@@ -183,7 +183,7 @@ class Stage:
             *constraints: Comparisons of expressions by <=, >= or ==, or iterables of them. An
                 `abs` or `np.maximum` may stand on the smaller side of an inequality, and an
                 `np.minimum` on the larger side.
-            name: What to call them in the error for an infeasible stage, and in its file.
+            name: What to call them in a simulation's `duals`, in errors and in files.
         """
         if name is not None and not (isinstance(name, str) and name):
             raise SdpgymError(f"The name of a constraint must be text, not {name!r:.40}.")
@@ -196,6 +196,7 @@ class Stage:
             if name:
                 own = name if len(every) == 1 else f"{name}[{number}]"
                 constraint = replace(constraint, names=indexed_names(own, constraint.shape))
+                draft.named.setdefault(name, []).append(len(draft.constraints))
             draft.add_constraint(constraint)
 
     def cost(self, amount: Any, part: str | None = None) -> None:

@@ -54,6 +54,29 @@ class Wording:
         """The user's name for each row, or "" if it has none."""
         return [name for c in self._draft.constraints for name in c.names or [""] * c.terms.size]
 
+    @cached_property
+    def named_rows(self) -> dict[str, np.ndarray]:
+        """The numbers of the rows under each name, in the shape of their constraint.
+
+        Several constraints of one name are stacked, or laid end to end if their shapes differ.
+        """
+        constraints, found = self._draft.constraints, {}
+        for name, places in self._draft.named.items():
+            spans = (np.arange(*self._first_rows[k : k + 2]) for k in places)
+            found[name] = [
+                x.reshape(constraints[k].shape) for x, k in zip(spans, places, strict=True)
+            ]
+        for row, name in enumerate([] if found else self.given_names):  # a file names each row
+            found.setdefault(name, []).append(np.array(row))
+        found.pop("", None)
+        return {name: _together(rows) for name, rows in found.items()}
+
+    @cached_property
+    def right_side_signs(self) -> np.ndarray:
+        """What each row gains from one more unit on its right-hand side, as it was written."""
+        flipped = (np.broadcast_to(c.flipped, c.terms.size) for c in self._draft.constraints)
+        return np.where(np.concatenate([[], *flipped]), 1.0, -1.0)
+
     def constraint(self, row: int) -> str | None:
         """A row as an equation or inequality, or None if it is not one that the user stated.
 
@@ -174,3 +197,9 @@ class Wording:
         shown = [self._sum(pieces.where(pieces.rows == row), depth - 1) for row in rows]
         whole = count == (1 if function == "abs" else width)
         return f"{function}({', '.join(shown if whole else [*shown, '...'])})"
+
+
+def _together(arrays: list[np.ndarray]) -> np.ndarray:
+    if len({array.shape for array in arrays}) > 1:
+        return np.concatenate([array.ravel() for array in arrays])
+    return np.stack(arrays) if len(arrays) > 1 else arrays[0]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdpgym.lp.branching import solver_for
 from sdpgym.lp.program import Cases, Program, Solutions, Status
 from sdpgym.lp.solver import Backend, Solver
 from sdpgym.lp.terms import Terms
@@ -71,7 +72,7 @@ class ValueFunction:
         selection: Selection = None,
     ) -> None:
         self.graph, self.risk = graph, NestedRisk(graph, risk)
-        self.backend, self.multiple = backend, multiple
+        self.backend, self.multiple = backend, multiple and self.risk.neutral
         self.learning = len(graph.models) > 1
         self._solvers: dict[tuple[Template, str], Solver] = {}
         self._orders: dict[Node, Array] = {}
@@ -84,9 +85,13 @@ class ValueFunction:
         owned = {}
         for owner in first.values():
             children, edges = every[owner]
-            groups = sum(len(graph.nodes[child].outcomes) for child in children) if multiple else 1
+            outcomes = sum(len(graph.nodes[child].outcomes) for child in children)
+            groups = outcomes if self.multiple else 1
             owned[owner] = [Pool(graph, max(groups, 1), selection, points) for _ in edges]
         self.pools = [owned[owner] for owner in self.owners]
+        apart = graph.nodes if multiple and not self.multiple else ()
+        self.outcome_pools = [Pool(graph, len(node.outcomes), selection, points) for node in apart]
+        """Under risk with multiple cuts, each node's cuts on the values of its own outcomes."""
 
     def on(self, graph: PolicyGraph) -> "ValueFunction":
         """The same cuts, on another form of the graph that has the same states."""
@@ -143,7 +148,7 @@ class ValueFunction:
         """The solver of a node's program with its cuts, after a change that `name` stands for."""
         if (key := (self.graph.nodes[node].template, name)) not in self._solvers:
             program = change(self._linked(key[0]))
-            self._solvers[key] = Solver(program, self.backend, self.graph.cost_unit)
+            self._solvers[key] = solver_for(program, self.backend, self.graph.cost_unit)
         return self._solvers[key]
 
     def _linked(self, template: Template) -> Program:
@@ -250,4 +255,5 @@ class ValueFunction:
     def named_pools(self) -> dict[str, Pool]:
         """Each pool once, by the suffix of its arrays in a stored policy."""
         owners = dict.fromkeys(self.owners)
-        return {f"{k}_{option}": pool for k in owners for option, pool in enumerate(self.pools[k])}
+        named = {f"{k}_{option}": pool for k in owners for option, pool in enumerate(self.pools[k])}
+        return named | {f"{k}_outcomes": pool for k, pool in enumerate(self.outcome_pools)}
