@@ -1,6 +1,6 @@
 """One good with a slow, cheap supplier and a quick, dear one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sdpgym.checking import Count, NonNegative, PositiveCount, checked
@@ -84,6 +84,10 @@ class DualSourcing(DynamicProgram):
             Variable("regular", 0, self.max_order),
             Variable("expedited", 0, self.max_stock + largest),
         )
+
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        within = maximum(state[0], 0) + sum(state[1:]) <= self.max_stock
+        return {f"stock on hand and orders are at most {self.max_stock} in all": within}
 
     def options(self, period: int, state: Columns) -> Allowed:
         owed = maximum(-state[0], 0)

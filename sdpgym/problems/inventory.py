@@ -1,7 +1,7 @@
 """Single-item inventory control."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any
 
@@ -206,6 +206,10 @@ class LotSizing(Inventory):
         self.arguments = {**self.arguments, "demand": [as_table(law) for law in demands]}
         return demands
 
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        least = int(self.variables[0].low - self._lowest[-1] + self._lowest[period])
+        return {f"the stock of period {period} is at least {least}": state[0] >= least}
+
     def options(self, period: int, state: Columns) -> Allowed:
         return (Between(0, minimum(self.max_stock - state[0], self.capacity)),)
 
@@ -310,6 +314,10 @@ class LostSales(Inventory):
                 "are always cheaper. Give max_stock, or raise holding."
             )
         return level + math.ceil(lot - 1e-6)  # cutting the demand's tail moves its mean slightly
+
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        within = sum(state) <= self.max_stock
+        return {f"stock and orders are at most {self.max_stock} in all": within}
 
     def options(self, period: int, state: Columns) -> Allowed:
         room = maximum(self.max_stock - sum(state), 0)

@@ -1,7 +1,7 @@
 """Stages of stock in series."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -113,6 +113,13 @@ class Serial(DynamicProgram):
             state: A column for each entry of the observation.
         """
         return [*itertools.accumulate(sum(state[stage]) for stage in self._stages)]
+
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        limit = f"are at most {self.reach} in all"
+        return {
+            f"the stock and orders of stage {j} {limit}": sum(state[stage]) <= self.reach
+            for j, stage in enumerate(self._stages)
+        }
 
     def options(self, period: int, state: Columns) -> Allowed:
         supplies = [*(state[stage.start] for stage in self._stages[1:]), self.max_order]
