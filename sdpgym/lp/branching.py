@@ -162,7 +162,8 @@ class BranchAndBound(Solver):
         states, parameters = cases.states[cases.pairs[0]], cases.parameters[cases.pairs[1]]
         # Integer programs often have tied optima. Solving each case by itself breaks ties in
         # training as in play, or a policy could take a decision whose future it has never learned.
-        relax = partial(self._relaxation.solve, cuts=cuts, **how | {"independent": True})
+        deadline = how.get("deadline")
+        relax = partial(self._relaxation.solve, cuts=cuts, independent=True, deadline=deadline)
         trees = self._search(states, parameters, relax)
         found = Solutions.blank(count, len(program.state), program.outputs.size if outputs else 0)
         unsettled = np.flatnonzero(~trees.settled())

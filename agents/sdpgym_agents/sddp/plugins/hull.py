@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdpgym.errors import SdpgymError
 from sdpgym.lp.program import Cuts, Program
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
@@ -19,6 +20,11 @@ from sdpgym_agents.sddp.cuts.pool import Pool
 
 def hull(indicators: range, box: Array, program: Program) -> Program:
     """The convex hull of a linked program over its options, for incoming states in a box."""
+    if program.is_quadratic:
+        raise SdpgymError(
+            "relaxation=adaptive takes no quadratic costs at a node with options. Use "
+            "relaxation=lagrangian."
+        )
     single, state = program.relaxed().with_free_state(*box)
     assert single.linked is not None
     size = single.columns
