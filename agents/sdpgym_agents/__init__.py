@@ -1,8 +1,10 @@
 """Planners, rules and learners for sdpgym. All share `learn`, `predict` and `save`."""
 
 from sdpgym.agent.registry import load
+from sdpgym_agents.dcl.agent import DCL
 from sdpgym_agents.dp.exact import DP
 from sdpgym_agents.dp.waning import WaningDP
+from sdpgym_agents.hdpo.agent import HDPO
 from sdpgym_agents.heuristics.dispatch import GreedyDispatch
 from sdpgym_agents.heuristics.dual_sourcing import CappedDualIndex, DualIndex, TailoredBaseSurge
 from sdpgym_agents.heuristics.myopic import Myopic
@@ -35,10 +37,12 @@ from sdpgym_agents.sddp.agent import SDDP
 from sdpgym_agents.sddp.nonconvex import PolicyGraphSDDP
 
 __all__ = [
+    "DCL",
     "DP",
     "DQN",
     "EDDP",
     "HDDP",
+    "HDPO",
     "PPO",
     "SAC",
     "SDDP",
