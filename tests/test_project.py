@@ -1,5 +1,6 @@
 """The package as a whole: its layers, its wheel, and its documentation."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -69,12 +70,19 @@ def test_examples_run(path, capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch):
-    """Python blocks run in order, and so do the lines of `console` blocks."""
+def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch, capsys):
+    """Python blocks run in order, and so do the lines of `console` blocks.
+
+    An `output` block is what the block before it prints, with `...` for any text.
+    """
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     text, names = page.read_text(), {"__name__": "page"}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        printed = capsys.readouterr().out
+        if language == "output":
+            flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            assert doctest.OutputChecker().check_output(block, printed, flags), printed
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
         for line in re.findall(r"^\$ sdpgym (.*)", block, re.MULTILINE):
