@@ -94,7 +94,7 @@ def main() -> None:
         rows = (against_cobre(given.cobre, size, given.seeds) for size in given.reservoirs)
         print_table([*headings, "longest iteration, s", "peak MB"], rows)
     size = max(given.reservoirs)
-    row = [str(size), *thread_gain(partial(cascade, size), 10, given.seeds)]
+    row = [str(size), *thread_gain(partial(cascade, size), 40, given.seeds)]
     print_table(["reservoirs", *THREAD_HEADINGS], [row])
 
 

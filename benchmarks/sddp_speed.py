@@ -46,7 +46,7 @@ def bound() -> None:
 
 
 def threads() -> None:
-    print_table(THREAD_HEADINGS, [thread_gain(brazil, 10, len(SEEDS))])
+    print_table(THREAD_HEADINGS, [thread_gain(brazil, 20, len(SEEDS))])
 
 
 def after(seconds: float, seed: int) -> list[float]:

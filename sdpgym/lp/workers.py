@@ -16,6 +16,7 @@ from sdpgym.lp.workspace import Workspace
 
 LARGE_STAGE = 10
 """The `Solver.effort`, in microseconds, from which a stage is worth keeping warm."""
+_VERY_LARGE_STAGE = 100  # a case on a new path takes several times its effort, and is worth a share
 _LEAST_MICROSECONDS = 400  # of a share, since handing it to a thread costs about a fifth of that
 _LEAST_CASES = 20  # of a share beyond the second, since its first case starts far from its optimum
 _MOST_SHARES, _MOST_WORKSPACES = 16, 400
@@ -86,6 +87,8 @@ class Workers:
         """
         total = cases.pairs.shape[1]
         worth = int(total * solver.effort / _LEAST_MICROSECONDS)
+        if solver.effort >= _VERY_LARGE_STAGE:
+            worth = total
         wanted = min(worth, total, _MOST_SHARES, max(total // _LEAST_CASES, 2))
         count = 1 << max(wanted, 1).bit_length() - 1
         workspaces = [self._workspace(solver, stage, share) for share in range(count)]

@@ -17,6 +17,11 @@ def cascade(reservoirs, stages, outcomes):
     return sdpgym.problem("HydrothermalCascade", **size)
 
 
+def after(iterations):
+    """A stopping rule. Unlike a limit in iterations, it lets the batches grow."""
+    return lambda training: "enough" if training.iterations == iterations else None
+
+
 @pytest.fixture
 def passes(monkeypatch):
     """Makes every chain take the compiled pass, however small, and lists what that leaves over."""
@@ -110,10 +115,39 @@ def test_a_batch_fits_the_cost_of_a_cut():
     for reservoirs in 4, 64:
         seen = sizes[reservoirs] = []
         note = [lambda training, seen=seen: seen.append(training.paths)]
-        rule = [lambda training: "enough" if training.iterations == 13 else None]
-        SDDP(cascade(reservoirs, 3, 20), stopping=note + rule, stall=99).learn()
+        SDDP(cascade(reservoirs, 3, 20), stopping=[*note, after(13)], stall=99).learn()
     assert sizes[4][0] == 16
     assert set(sizes[64]) == {sizes[64][0]} <= {2, 3, 4}
+
+
+def test_batches_open_small_where_the_compiled_pass_takes_them():
+    seen = []
+    rules = [lambda training: seen.append(training.paths), after(8)]
+    SDDP(cascade(4, 12, 40), stopping=rules, stall=99).learn()
+    assert seen[0] == 4
+    assert seen == sorted(seen)
+    assert seen[-1] == 16
+
+
+def test_paths_of_the_iteration_before_keep_the_bound_valid_and_ignore_threads(passes, monkeypatch):
+    mixed, mixed_with = [], ChainPass.mixed_with
+
+    def recording(chain, earlier, rng):
+        states = mixed_with(chain, earlier, rng)
+        if earlier is not None:
+            mixed.append((earlier == states[:, 1:2]).all(axis=(0, 2)).any())
+        return states
+
+    monkeypatch.setattr(ChainPass, "mixed_with", recording)
+    problem = cascade(4, 5, 4)
+    one, two = (
+        SDDP(problem, threads=n, stopping=[after(40)], stall=99).learn().result for n in (1, 2)
+    )
+    assert mixed
+    assert all(mixed)
+    assert one.value == two.value
+    optimum = Extensive(problem).learn().result.value
+    assert optimum * (1 - 1e-6) <= one.value <= optimum * (1 + 1e-9)
 
 
 def test_a_ring_converges_in_few_laps_of_cuts():

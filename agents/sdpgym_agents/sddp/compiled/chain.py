@@ -11,6 +11,7 @@ import numpy as np
 from sdpgym.lp import board
 from sdpgym.lp.kernel.buffers import new_memory
 from sdpgym.lp.workers import ALONE, Workers
+from sdpgym.model.columns import Array
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.topology import Graph
 from sdpgym_agents.graphs import stratified
@@ -96,6 +97,17 @@ class ChainPass:
             if failed:
                 return False
         return True
+
+    def mixed_with(self, earlier: Array | None, rng: np.random.Generator) -> Array:
+        """Replace every other path by one of an earlier pass, and return the states of them all.
+
+        Both arrays have the shape (nodes + 1, paths, states), and may differ in their paths.
+        """
+        states = self._paths.states
+        if earlier is not None:
+            chosen = rng.permutation(earlier.shape[1])[: states.shape[1] // 2]
+            states[:, 1 : 2 * len(chosen) : 2] = earlier[:, chosen]
+        return states.copy()
 
     def backward(
         self, training: TrainingState, quota_for: Callable[[int], int]

@@ -22,7 +22,7 @@ from sdpgym_agents.sddp.cuts.upkeep import keep_only, take_in
 from sdpgym_agents.sddp.plugins.spreading import spread
 
 SERVE, FORWARD, BACKWARD = range(3)
-_CASES_IN_A_SHARE, _MOST_SHARES, _LEAST_TO_SHARE = 320, 16, 24
+_CASES_IN_A_SHARE, _MOST_SHARES, _LEAST_TO_SHARE = 320, 16, 8
 
 
 class Link(NamedTuple):

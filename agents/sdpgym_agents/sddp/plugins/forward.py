@@ -9,6 +9,7 @@ import numpy as np
 
 from sdpgym.lp import clock
 from sdpgym.lp.workers import LARGE_STAGE
+from sdpgym.model.columns import Array
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates, by_node
 from sdpgym_agents.graphs import Visit, children_key
@@ -21,7 +22,8 @@ _CANDIDATES, _FEW_STATES = 4, 12
 """Paths followed for each trial point, up to so many states. A step on a path is one solve, and a
 cut is many. Among more states all points are far apart, so there is nothing to choose."""
 _ROUNDS, _LEAST_IN_A_ROUND = 4, 8
-_FIRST_SIZE, _GROWTH, _LARGEST_SIZE = 16, 1.4, 1024
+_OPENING_SIZE, _OPENING_GROWTH = 4, 1.25
+_USUAL_SIZE, _GROWTH, _LARGEST_SIZE = 16, 1.4, 1024
 _MICROSECONDS_IN_A_BATCH = 3000
 _SMALL_ITERATIONS = 10
 _SHARE_OF_TIME_PLANNED, _MOST_SHARE_OF_TIME = 0.98, 0.25
@@ -44,6 +46,10 @@ class SpreadPaths:
     states the later ones take ever more, since the last cuts decide the accuracy. With many states
     no batch could cover them, and iterations stay small.
 
+    One iteration's paths all share the errors of its policy, and a large batch would spend all its
+    cuts where those lead. So once batches grow, the compiled pass takes half of its paths from
+    the iteration before.
+
     Args:
         paths: The trial points for each step. None for up to 16, by the cost of a cut, which grow
             unless the run has a limit in iterations.
@@ -51,21 +57,28 @@ class SpreadPaths:
 
     def __init__(self, paths: int | None) -> None:
         self._paths, self._size = paths, 0
+        self._earlier: Array | None = None
 
     def __call__(self, training: TrainingState) -> Iterator[TrialPoints]:
         run, began = training.run, clock.now()
-        least = self._paths or batch_size(training, _FIRST_SIZE)
+        least = self._paths or batch_size(training, _USUAL_SIZE)
         few_states = len(training.graph.initial) <= _FEW_STATES
         grows = few_states and not (self._paths or run.max_iterations)
+        opening = training.iterations < _SMALL_ITERATIONS
+        if grows and opening:
+            rising = math.ceil(_OPENING_SIZE * _OPENING_GROWTH**training.iterations)
+            least = min(max(rising, _least_to_compile(training.graph)), least)
         allowed = run.max_seconds if grows and run.max_seconds else math.inf
         pace = _Pace(began - run.seconds + _SHARE_OF_TIME_PLANNED * allowed)
         # A generator for each iteration lets a stored policy go on exactly as it would have.
         rng = np.random.default_rng([training.seed, training.iterations])
         training.paths = self._size = max(self._size if run.iterations else 0, least)
-        taken = yield from _sweep(training, _CANDIDATES if few_states else 1, pace, rng)
+        candidates, earlier = _CANDIDATES if few_states else 1, self._earlier if grows else None
+        taken, states = yield from _sweep(training, candidates, pace, rng, earlier)
         if not grows:
             return
-        if training.iterations < _SMALL_ITERATIONS or taken <= pace.asked / 3 or not training.gain:
+        self._earlier = None if opening else states
+        if opening or taken <= pace.asked / 3 or not training.gain:
             self._size //= 2
             return
         now = clock.now()
@@ -100,9 +113,16 @@ class _Pace:
 
 
 def _sweep(
-    training: TrainingState, candidates: int, pace: _Pace, rng: np.random.Generator
-) -> Generator[TrialPoints, None, int]:
-    """One iteration's trial points, of which the number is returned."""
+    training: TrainingState,
+    candidates: int,
+    pace: _Pace,
+    rng: np.random.Generator,
+    earlier: Array | None,
+) -> Generator[TrialPoints, None, tuple[int, Array | None]]:
+    """One iteration's trial points.
+
+    Returns their number, and from the compiled pass its paths' states, to be the next `earlier`.
+    """
     size = training.paths
     if _suits_compiled_pass(training, size):
         from sdpgym_agents.sddp.compiled.chain import ChainPass  # loads numba
@@ -110,9 +130,10 @@ def _sweep(
         sampling, paths = training.plugins.sampling, size * candidates
         chain = ChainPass(training.value_function, training.workers, sampling, size, paths, rng)
         if chain.forward():
+            states = chain.mixed_with(earlier, rng)
             pace.start(size * (len(training.graph.nodes) - 1))
             yield from chain.backward(training, partial(pace.quota, size))
-            return chain.taken
+            return chain.taken, states
     groups = _by_children(training, sample_paths(training, size * candidates, rng))
     quotas = [math.ceil(sum(len(v.paths) for v in group) / candidates) for group in groups]
     pace.start(sum(quotas))
@@ -121,7 +142,7 @@ def _sweep(
         for points in _in_rounds(training, group, pace.quota(quota), rng):
             taken += len(points.states)
             yield points
-    return taken
+    return taken, None
 
 
 def is_linear_chain(graph: PolicyGraph) -> bool:
@@ -129,6 +150,12 @@ def is_linear_chain(graph: PolicyGraph) -> bool:
     every = [graph.root, *(node.transitions for node in graph.nodes)]
     plain = not (graph.has_integers or graph.option_names or len(graph.models) > 1)
     return plain and bool(graph.horizon) and all(len(t.children) <= 1 for t in every)
+
+
+def _least_to_compile(graph: PolicyGraph) -> int:
+    """The fewest trial points at each node for which the compiled pass is worth having."""
+    outcomes = sum(len(node.outcomes) for node in graph.nodes)
+    return math.ceil(_LEAST_SOLVES_TO_COMPILE / outcomes)
 
 
 def _suits_compiled_pass(training: TrainingState, size: int) -> bool:
@@ -140,7 +167,7 @@ def _suits_compiled_pass(training: TrainingState, size: int) -> bool:
         and (training.plugins.duality is benders and value_function.risk.neutral)
         and value_function.pools[0][0].selection in (None, level_one)
         and size * value_function.cut_effort <= _MOST_MICROSECONDS_AT_A_NODE
-        and size * sum(len(node.outcomes) for node in graph.nodes) >= _LEAST_SOLVES_TO_COMPILE
+        and size >= _least_to_compile(graph)
         and all(
             s.kernel and s.effort < LARGE_STAGE
             for s in map(value_function.solver, range(len(graph.nodes)))
