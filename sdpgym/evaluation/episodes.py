@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from sdpgym.checking import PositiveCount, Seed, Share, check
 from sdpgym.envs.batch import Batch, Outcome
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
+from sdpgym.evaluation.back_tests import back_test
 from sdpgym.evaluation.players import Player
 from sdpgym.evaluation.policies import Policy
-from sdpgym.evaluation.statistics import interval, tail_weights
+from sdpgym.evaluation.statistics import Interval, interval, tail_weights
 from sdpgym.model.columns import Array, Columns, select
 from sdpgym.model.problem import Problem, Sense
 from sdpgym.problems import as_problem
@@ -41,6 +42,8 @@ class Evaluation:
     """How many decisions were taken, in all episodes together."""
     repairs: int
     """In how many of the steps the action was not feasible."""
+    back_test: bool = False
+    """Whether the episodes were the user's scenarios, which the seeds then do not replay."""
 
     @property
     def mean(self) -> float:
@@ -49,8 +52,12 @@ class Evaluation:
 
     @property
     def ci(self) -> float:
-        """The half-width of the mean's 95% confidence interval. NaN for a single episode."""
-        return interval(self.scores).ci
+        """The half-width of the mean's 95% confidence interval.
+
+        It is NaN for a single episode, and for a back-test, whose scenarios need not be independent
+        draws.
+        """
+        return math.nan if self.back_test else interval(self.scores).ci
 
     @property
     def std(self) -> float:
@@ -77,16 +84,21 @@ class Evaluation:
         return float(tail_weights(equal, costs, share) @ self.scores)
 
     def __str__(self) -> str:
-        count = len(self.scores)
+        count, kind = len(self.scores), "given scenario" if self.back_test else "episode"
         return (
-            f"mean {'cost' if self.sense == 'min' else 'profit'} {interval(self.scores)} over "
-            f"{count:,} episode{'s' * (count > 1)}; "
+            f"mean {'cost' if self.sense == 'min' else 'profit'} {Interval(self.mean, self.ci)} "
+            f"over {count:,} {kind}{'s' * (count > 1)}; "
             f"{self.repairs:,} of {self.steps:,} actions repaired"
         )
 
 
 def evaluate(
-    problem: Problem | str, policy: Policy, episodes: int = 1000, seed: int = 0
+    problem: Problem | str,
+    policy: Policy,
+    episodes: int = 1000,
+    seed: int = 0,
+    *,
+    scenarios: Any = None,
 ) -> Evaluation:
     """Score an agent, a Stable-Baselines3 model, or a function from observation to action.
 
@@ -98,11 +110,19 @@ def evaluate(
         episodes: How many test episodes to play.
         seed: Chooses the episodes, so evaluations with the same seed are paired. It is not an
             env seed: those are in the result's `seeds`.
+        scenarios: Your own episodes, such as recorded inflows, in place of test episodes. It maps
+            each random value's name to an array of shape (scenarios, steps, ...), and on a graph
+            that branches, "node" to each scenario's labels. For a dynamic program it is one array
+            of its chance steps' outcomes. The values need not be among the model's.
 
     Returns:
         Each episode's score, with their mean, interval and parts.
     """
-    return play(as_problem(problem), policy, scored_seeds(episodes, seed))
+    found = as_problem(problem)
+    if scenarios is None:
+        return play(found, policy, scored_seeds(episodes, seed))
+    played = back_test(Player(found, policy), scenarios, check("seed", seed, Seed))
+    return replace(_scored(found, *played), back_test=True)
 
 
 def scored_seeds(episodes: int, seed: int) -> Array:
@@ -171,6 +191,11 @@ def play(problem: Problem, policy: Policy, seeds: Array, size: int = BATCH_SIZE)
                 total[some] += weight * cost
             steps += int(step.playing.sum())
             repairs += int(step.outcome.repaired.sum())
+    return _scored(problem, totals, seeds, steps, repairs)
+
+
+def _scored(problem: Problem, totals: Array, seeds: Array, steps: int, repairs: int) -> Evaluation:
+    """The evaluation of episodes whose `totals` have shape (parts, episodes)."""
     if not np.isfinite(totals).all():
         raise SdpgymError(f"{problem.name} has a cost that is NaN or infinite.")
     parts = dict(zip(problem.parts, totals.mean(axis=1).tolist(), strict=True))
