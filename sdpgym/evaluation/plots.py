@@ -1,7 +1,11 @@
 """Plots of one policy: its training, and its decisions."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from sdpgym.agent.training import Result
 from sdpgym.errors import SdpgymError, unknown
@@ -65,4 +69,38 @@ def side_by_side(
         figure.colorbar(dots, ax=optimal, label="period")
     periods.stairs(by_period, np.arange(len(by_period) + 1) - 0.5, fill=True)
     periods.set(title=f"regret {by_period.sum():,.4g}", xlabel="period")
+    return figure
+
+
+def quantile_bands(panels: Mapping[str, Array], levels: Sequence[float]) -> Figure:
+    """A panel for each quantity, with bands between its quantiles in each step.
+
+    Args:
+        panels: By its title, each quantity's values, of shape (episodes, steps). NaN is left out.
+        levels: The quantiles' levels, in rising order.
+    """
+    columns = min(len(panels), 2 if len(panels) <= 4 else 3)
+    rows, bands = -(-len(panels) // columns), len(levels) // 2
+    figure = Figure(figsize=(2.4 + 3.6 * columns, 1.2 + 2.4 * rows), layout="constrained")
+    for place, (title, values) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(rows, columns, place)
+        known, steps = ~np.isnan(values).all(axis=0), values.shape[1]
+        lines = np.full((len(levels), steps), np.nan)
+        lines[:, known] = np.nanquantile(values[:, known], levels, axis=0)
+        # Each step is drawn a unit wide, so that one between two gaps still shows.
+        edges = np.repeat(np.arange(steps + 1) - 0.5, 2)[1:-1]
+        lines = np.repeat(lines, 2, axis=1)
+        for k in range(bands):
+            label = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
+            shade = colormaps["Blues"](0.2 + 0.3 * k / max(bands - 1, 1))
+            axes.fill_between(edges, lines[k], lines[-1 - k], color=shade, label=label)
+        if len(levels) % 2:
+            label = "median" if levels[bands] == 0.5 else f"{100 * levels[bands]:g}%"
+            axes.plot(edges, lines[bands], color="navy", label=label)
+        axes.set_title(title, parse_math=False)
+        axes.set(xlabel="step", xlim=(-0.5, steps - 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure

@@ -101,7 +101,6 @@ def test_measures_are_stored_but_never_as_code(tmp_path):
         ({"risk": "worstcase"}, "Did you mean 'worst-case'"),
         ({"risk": WorstCase}, "not its class"),
         ({"risk": ["mean"]}, "has 3 stages"),
-        ({"risk": "worst-case", "cuts": "multiple"}, "single cuts"),
         ({"risk": "worst-case", "gap": 0.01}, "risk-adjusted"),
         ({"risk": lambda odds, costs: 2 * odds}, "probabilities"),
         ({"risk": lambda odds, costs: WorstCase()(odds, -costs)}, "less than the mean"),

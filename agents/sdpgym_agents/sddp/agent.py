@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -12,10 +12,11 @@ from pydantic import Field, InstanceOf
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
-from sdpgym.checking import NonNegative, PositiveCount, Real, Seed, checked
+from sdpgym.checking import NonNegative, PositiveCount, Real, Seed, check, checked
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.episodes import Episodes, scored_seeds
 from sdpgym.evaluation.regret import Judged
+from sdpgym.evaluation.scenarios import GraphScenarios
 from sdpgym.formats.files import PathLike
 from sdpgym.lp.solver import Backend
 from sdpgym.lp.workers import ALONE, DeadlineError, Workers
@@ -29,7 +30,7 @@ from sdpgym_agents.risk import describe
 from sdpgym_agents.scenarios.discretisation import discretise
 from sdpgym_agents.sddp import algorithm, results
 from sdpgym_agents.sddp.analysis import values
-from sdpgym_agents.sddp.analysis.simulation import Simulation, simulate
+from sdpgym_agents.sddp.analysis.simulation import Simulation, simulate, simulate_scenarios
 from sdpgym_agents.sddp.bounds.bracket import POINTS, Bracket, check_keywords
 from sdpgym_agents.sddp.bounds.estimate import Estimate, estimate, with_gap
 from sdpgym_agents.sddp.cuts import files
@@ -129,8 +130,8 @@ class SDDP(Agent):
         self.discretisation = discretise(true, discretisation, seed)
         """How a true process was made finite, or None if the graph is finite as it stands."""
         self._risk = NestedRisk(true, stage_measures(true, risk))
-        if multiple and (not self._risk.neutral or len(true.models) > 1):
-            raise SdpgymError("A risk measure needs single cuts, and so do candidate models.")
+        if multiple and len(true.models) > 1:
+            raise SdpgymError("Candidate models need single cuts.")
         self._rules = []
         if gap is not None or improvement is not None:
             self._risk.check_neutral()
@@ -249,16 +250,21 @@ class SDDP(Agent):
 
     def _decide(self, number: int, here: NodeStates) -> Decisions:
         """Decisions in the true graph's terms, whatever form the policy was trained on."""
-        policy, asked = self._model.policy, iter([(number, slice(None), here)])
-        if self.discretisation:
-            asked = self.discretisation.locate(number, here)
+        policy = self._model.policy
         options, size = 0 * here.nodes, policy.graph.action_codec.size
         amounts = np.zeros((len(options), size))
-        for node, rows, there in asked:
-            there = there._replace(states=self._model.plugins.forms.states(there.states))
+        for node, rows, there in self._locate(number, here):
             options[rows], outputs, _ = policy.decide(node, there, independent=True)
             amounts[rows] = policy.graph.amounts(outputs)
         return Decisions(options, np.hstack([here.states, amounts]), 0.0 * options)
+
+    def _locate(self, number: int, here: NodeStates) -> Iterator[tuple[int, Any, NodeStates]]:
+        """For episodes at a true node: each policy node to ask, its rows, and their states."""
+        asked = iter([(number, slice(None), here)])
+        if self.discretisation:
+            asked = self.discretisation.locate(number, here)
+        for node, rows, there in asked:
+            yield node, rows, there._replace(states=self._model.plugins.forms.states(there.states))
 
     def estimate(self, episodes: int = 200, seed: int = 0) -> Estimate:
         """The policy's value with a 95% interval, from test episodes and the cuts' control variate.
@@ -288,16 +294,26 @@ class SDDP(Agent):
         with Workers(self._threads) as workers:
             return results.bracket(self._model, self.result.value, workers, self.seed, **how)
 
-    def simulate(self, episodes: int = 100, seed: int = 0) -> Simulation:
-        """Every variable along the episodes that `sdpgym.evaluate` plays.
+    def simulate(
+        self, episodes: int = 100, seed: int = 0, *, steps: int | None = None, scenarios: Any = None
+    ) -> Simulation:
+        """Every variable, price and cost along the episodes that `sdpgym.evaluate` plays.
 
-        With a discretisation, the episodes and nodes are those of that finite model.
+        With a discretisation, the episodes and nodes are those of that finite model, unless
+        `scenarios` are given.
 
         Args:
             episodes: How many to play.
             seed: Which test episodes to play, as in `sdpgym.evaluate`.
+            steps: The length of each episode on a cyclic graph, and its limit on any other. No
+                episode then stops at random: the chance of going on discounts its score.
+            scenarios: Your own episodes in place of those, as `sdpgym.evaluate` takes them.
         """
-        return simulate(self._policy, scored_seeds(episodes, seed))
+        policy, steps = self._policy, check("steps", steps, PositiveCount | None)
+        if scenarios is None:
+            return simulate(policy, scored_seeds(episodes, seed), steps)
+        given = GraphScenarios(graph_of(self.problem), scenarios, steps)
+        return simulate_scenarios(policy, given, scored_seeds(given.count, seed), self._locate)
 
     def water_values(self, node: Any, state: Any) -> Array:
         """What one more unit of each state is worth on leaving a node.

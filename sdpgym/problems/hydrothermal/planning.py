@@ -103,14 +103,14 @@ def operate(
     spill = stage.variable("spill", shape=regions)
     deficit = stage.variable("deficit", high=np.outer(demand, system.deficit[:, 1]))
     exchange = stage.variable("exchange", high=system.exchange)
-    stage.require(stored.outgoing == stored.incoming + inflow - hydro - spill)
+    stage.require(stored.outgoing == stored.incoming + inflow - hydro - spill, name="water")
 
     imports = exchange.sum(axis=0) - exchange.sum(axis=1)
     burnt = []
     for region, fleet in enumerate(system.thermal):
         thermal = stage.variable(f"thermal_{region}", low=fleet[:, 0], high=fleet[:, 1])
         supply = hydro[region] + thermal.sum() + deficit[region].sum() + imports[region]
-        stage.require(supply == demand[region])
+        stage.require(supply == demand[region], name="demand")
         stage.cost(fleet[:, 2] * thermal, "thermal")
         burnt.append(thermal.sum())
     stage.require(imports[regions:] == 0)
