@@ -10,12 +10,14 @@ import numpy as np
 
 from sdpgym.envs import streams
 from sdpgym.envs.spaces import action_codec
+from sdpgym.envs.starts import Starts
 from sdpgym.model.columns import Array, Column, Columns, select, spread
 from sdpgym.model.instances import TRAINING, InstanceDistribution
 from sdpgym.model.problem import Problem
 
 Rows: TypeAlias = Array | slice
 ALL = slice(None)
+_NEVER = 2**62
 
 
 class Outcome(NamedTuple):
@@ -41,13 +43,17 @@ class Batch:
         self.problem = problem
         self.size = len(seeds)
         self.codec = action_codec(problem)
-        self._limit = limit or (np.inf if problem.horizon else problem.criterion.length)
+        self._limit = min(
+            limit or (_NEVER if problem.horizon else problem.criterion.length), _NEVER
+        )
+        self._cutoffs = np.zeros(self.size, np.int64)
         self._parts = set(problem.parts)
         self._seed_keys = streams.seed_key(seeds)
         self._seeds = np.array(seeds, np.uint64)
         self._episodes = np.zeros(self.size, np.uint64)
         self._keys = np.zeros(self.size, np.uint64)
         self.elapsed = np.zeros(self.size, np.int64)
+        """The steps played, and under a finite horizon the periods before a later start too."""
         self.terminated = np.zeros(self.size, bool)
         self.state: list[Array] = []
         self._together = True  # whether all are in the same period, which spares any grouping
@@ -64,18 +70,27 @@ class Batch:
         self._keys = streams.episode_key(self._seed_keys, np.zeros(self.size, np.uint64))
         self._episodes[:] = 1
 
-    def restart(self, which: Array | None = None) -> None:
-        """Begin the next episode in the rows that `which` marks, or in all."""
+    def restart(self, which: Array | None = None, starts: Starts | None = None) -> None:
+        """Begin the next episode in the rows that `which` marks, or in all.
+
+        Args:
+            which: A bool for each row.
+            starts: The period and state of each of those rows, in place of the problem's start.
+        """
         rows = _rows(which)
         keys = streams.episode_key(self._seed_keys[rows], self._episodes[rows])
         self._keys[rows] = keys
         self._episodes[rows] += 1
-        self.elapsed[rows], self.terminated[rows] = 0, False
-        self._store(rows, self._first_states(rows), len(keys))
-        self._together = rows is ALL
+        periods = starts.periods if starts else 0
+        self.elapsed[rows], self.terminated[rows] = periods, False
+        self._cutoffs[rows] = periods + self._limit
+        self._store(rows, self._first_states(rows, starts), len(keys))
+        self._together = rows is ALL and not (starts and np.ptp(periods))
 
-    def _first_states(self, rows: Rows) -> Columns:
+    def _first_states(self, rows: Rows, starts: Starts | None) -> Columns:
         problem, noise = self.problem, self._noise(rows, 0)
+        if starts:
+            return problem._with_hidden(starts.states, noise)
         if not isinstance(problem, InstanceDistribution):
             return problem.start(noise)
         splits = streams.split_of_seed(self._seeds[rows])
@@ -107,7 +122,7 @@ class Batch:
         self.elapsed[playing] += 1
         self.terminated |= terminated
         self._together &= playing is ALL
-        truncated = self.elapsed >= self._limit
+        truncated = self.elapsed >= self._cutoffs
         return Outcome(
             0.0 - sum(costs[1:], costs[0]),
             dict(zip(problem.parts, costs, strict=True)),

@@ -1,6 +1,7 @@
 """One episode of a problem as a Gymnasium env."""
 
 import inspect
+from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
@@ -14,6 +15,7 @@ from sdpgym.envs import rendering, streams
 from sdpgym.envs.frames import Frame
 from sdpgym.envs.meter import METER
 from sdpgym.envs.spaces import action_codec, observation_space
+from sdpgym.envs.starts import Starts, one_start
 from sdpgym.errors import SdpgymError, UnknownKeywordError, unknown
 from sdpgym.model.columns import Array, Columns
 from sdpgym.model.instances import InstanceDistribution
@@ -50,6 +52,15 @@ def step_limit(max_episode_steps: int | None) -> int | None:
     """The argument once it is checked. Gymnasium writes -1 for no limit of the caller's own."""
     given = None if max_episode_steps == -1 else max_episode_steps
     return check("max_episode_steps", given, Limit | None)  # type: ignore[no-any-return]
+
+
+def check_options(options: object, known: list[str]) -> None:
+    """Refuse reset options that are not a dict, or that have a key which is not known."""
+    if not isinstance(options, Mapping):
+        raise SdpgymError('The options of reset are a dict, as in {"observation": observation}.')
+    for key in options:
+        if key not in known:
+            raise unknown("reset option", key, known)
 
 
 def _limit_given_to_make(caller: FrameType | None) -> int | None:
@@ -99,10 +110,11 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         self.action_space = self._codec.space()
         self._horizon, self._draws = self.problem.horizon, self.problem.draws
         usual = None if self._horizon else self.problem.criterion.length
-        self._cutoff = step_limit(max_episode_steps) or usual
+        self._limit = self._cutoff = step_limit(max_episode_steps) or usual
         self._no_costs = dict.fromkeys(self.problem.parts, 0.0)
         self._seed_key: int | None = None
-        self._episode = self._elapsed = 0
+        self._episode = 0
+        self._elapsed = 0  # under a finite horizon the period, also if the episode began later
         self._noise = streams.EpisodeStream(0, 0, 0)
         self._state: Columns = ()
         self._options: Allowed = ()
@@ -123,7 +135,7 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
     def _take_next_stream(self) -> None:
         """Draw all further noise from the seed's next episode."""
         key = streams.episode_key(self._seed_key, self._episode)
-        self._noise = streams.EpisodeStream(key, self._draws, self._horizon or self._cutoff or 0)
+        self._noise = streams.EpisodeStream(key, self._draws, self._horizon or self._limit or 0)
         self._episode += 1
 
     def reset(
@@ -133,10 +145,13 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
 
         Args:
             seed: Settles the noise of this episode and of those after it.
-            options: There are none, and any is refused.
+            options: May hold `observation`, from which the episode then goes on. One that is not
+                valid is refused, and the env stays as it was.
         """
-        if options:
-            raise unknown("reset option", next(iter(options)), [])
+        start = None
+        if options is not None:
+            check_options(options, ["observation"])
+            start = one_start(self.problem, options["observation"]) if options else None
         if seed is not None:
             super().reset(seed=seed)
             METER.seeded(seed)
@@ -144,16 +159,20 @@ class ProblemEnv(gymnasium.Env[Array, Any]):
         elif self._seed_key is None:
             self._seed_key = streams.seed_key(int(self.np_random.integers(2**63)))
         self._take_next_stream()
-        self._elapsed, self._playing = 0, True
-        self._state = self._first_state(seed)
-        observation = self.problem.observe(0, self._state)
+        period = int(start.periods[0]) if start else 0
+        self._state = self._first_state(seed, start)
+        self._elapsed, self._playing = period, True
+        self._cutoff = self._limit and period + self._limit
+        observation = self.problem.observe(period, self._state)
         if self.render_mode:
             self._frames = []
             self._record(observation, None, {})
         return observation, {} if self.problem.continuous else {"action_mask": self._mask()}
 
-    def _first_state(self, seed: int | None) -> Columns:
+    def _first_state(self, seed: int | None, start: Starts | None) -> Columns:
         problem, noise = self.problem, self._noise.at(0)
+        if start:
+            return problem._alone(problem._with_hidden(start.states, [*np.array(noise)[:, None]]))
         if seed is not None and isinstance(problem, InstanceDistribution):
             return problem.start_in(streams.split_of_seed(int(seed)), noise)
         return problem.start(noise)

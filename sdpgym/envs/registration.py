@@ -54,7 +54,7 @@ def make_vec(
     Args:
         problem: A problem, a catalogue name, or a model file.
         num_envs: How many episodes are played at once.
-        **keywords: Those of `gymnasium.make_vec`, `render_mode`, `max_episode_steps`, and with a
-            catalogue name the problem's parameters.
+        **keywords: Those of `gymnasium.make_vec`, `render_mode`, `max_episode_steps`,
+            `autoreset_mode`, and with a catalogue name the problem's parameters.
     """
     return gymnasium.make_vec(_spec(problem), num_envs, **keywords)

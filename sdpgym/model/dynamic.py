@@ -1,7 +1,7 @@
 """Discrete problems that can list their actions and outcomes."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array, Column, Columns, spread
+from sdpgym.model.columns import Array, Column, Columns, select, spread
 from sdpgym.model.noise import Distribution
 from sdpgym.model.options import Allowed
 from sdpgym.model.problem import Parts, Problem, Step, Variable, check_variables
@@ -142,6 +142,18 @@ class DynamicProgram(Problem):
             state: A column for each of `variables`.
         """
         return False
+
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        """Conditions that every state meets, beyond its ranges. `reset` refuses one that does not.
+
+        Each key says what holds, as in "stock and orders together are at most 20", and its value
+        says whether it does.
+
+        Args:
+            period: The period, from 0. Under an endless horizon it is always 0.
+            state: A column for each of `variables`.
+        """
+        return {}
 
     def levels(self, period: int) -> list[Array]:
         """The values of each variable that backward recursion covers. By default, its range.
@@ -303,6 +315,21 @@ class DynamicProgram(Problem):
         if self.horizon:
             return columns[0], columns[1:]
         return np.zeros(len(observations), np.int64), columns
+
+    def states_at(self, observations: Array) -> tuple[Array, Columns]:
+        shown = self.recall(observations, None) if self.needs_memory else observations
+        periods, states = self.read(shown)
+        if len(states) != len(self.variables):
+            raise SdpgymError("its class overrides observe. Give it the method read as well.")
+        if np.any(self.is_terminal(states) | (periods == self.horizon)):
+            raise SdpgymError("the episode has ended there.")
+        for period in np.unique(periods).tolist():
+            some = select(states, periods == period)
+            for condition, holds in self.invariants(period, some).items():
+                if not np.all(holds):
+                    raise SdpgymError(f"in every state, {condition}.")
+            self.check_states(period, some)
+        return periods, states
 
 
 def whole(rows: Array, variables: Sequence[Variable]) -> list[Array]:

@@ -1,7 +1,7 @@
 """A distribution of instances of a dynamic program, split for training, tuning and testing."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -244,6 +244,9 @@ class FixedInstance(DynamicProgram):
 
     def is_terminal(self, state: Columns) -> Column:
         return self._family.is_terminal((*state, *self._values))
+
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        return self._family.invariants(period, (*state, *self._values))
 
     def levels(self, period: int) -> list[Array]:
         return self._family.levels(period)[: self._changing]

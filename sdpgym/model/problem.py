@@ -9,9 +9,11 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
+import numpy as np
+
 from sdpgym.checking import check, defaults
 from sdpgym.errors import SdpgymError
-from sdpgym.model.columns import Array, Column, Columns
+from sdpgym.model.columns import Array, Column, Columns, select
 from sdpgym.model.criteria import Criterion, Finite
 from sdpgym.model.fingerprints.behaviour import episodes_digest, table_digest
 from sdpgym.model.fingerprints.outline import outline_digest
@@ -26,6 +28,8 @@ Step: TypeAlias = tuple[Columns, Parts, Column, Column]
 """The next state, the period's parts, whether the action was repaired, and whether it ended."""
 _DYNAMICS = {"start", "step", "observe", "options"}
 _DESCRIPTIVE = {"name", "identity", "check", "check_states", "decode_state", "decode_action"}
+_DESCRIPTIVE |= {"states_at", "invariants"}
+_SAME_OBSERVATION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -133,6 +137,24 @@ class Problem(ABC):
             memory: What this returned a step earlier, or None at the start.
         """
         return observations
+
+    def states_at(self, observations: Array) -> tuple[Array, Columns]:
+        """The periods and states in which episodes begin if they are reset to some observations.
+
+        It raises an `SdpgymError` with the cause if an episode cannot go on from one of them.
+
+        Args:
+            observations: Finite float32 numbers, with shape (batch, features).
+        """
+        raise SdpgymError("its class does not say how. Give it the method states_at.")
+
+    def _with_hidden(self, states: Columns, noise: Columns) -> Columns:
+        """A batch from `states_at`, with whatever no observation shows drawn as `start` does."""
+        return states
+
+    def _alone(self, states: Columns) -> Columns:
+        """A batch of one state, in the form that a single env steps."""
+        return [column[0] if column.ndim > 1 else column.item() for column in states]
 
     def options(self, period: int, state: Columns) -> Allowed:
         """The values allowed for each part of a discrete action. Empty if all are.
@@ -279,6 +301,19 @@ class Problem(ABC):
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in self.parameters.items())})"
+
+
+def check_observed(problem: Problem, periods: Array, states: Columns, observations: Array) -> None:
+    """Refuse observations that are not, within rounding, those of the states read from them."""
+    for period in np.unique(periods).tolist():
+        rows = np.flatnonzero(periods == period)
+        given, shown = observations[rows], problem.observe(period, select(states, rows))
+        close = abs(given - shown) <= _SAME_OBSERVATION * abs(shown).clip(min=1)
+        for row, place in np.argwhere(~close)[:1]:
+            raise SdpgymError(
+                f"{problem.features[place].name} cannot be {given[row, place]:.7g}. The nearest "
+                f"state has {shown[row, place]:.7g}."
+            )
 
 
 def check_variables(problem: Problem, attribute: str) -> None:

@@ -1,6 +1,6 @@
 """Lot sizing on a distribution of instances."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -126,6 +126,10 @@ class RandomLotSizing(ForecastInstances):
 
     def chances(self, period: int) -> Sequence[Chance]:
         return [Chance(self._demand, _meet, on=(_STOCK, _HOLDING, _PENALTY, _FIRST_MEAN + period))]
+
+    def invariants(self, period: int, state: Columns) -> Mapping[str, Column]:
+        least = self._lowest(self.criterion.length + period)
+        return {f"the stock of period {period} is at least {least}": state[_STOCK] >= least}
 
     def levels(self, period: int) -> list[Array]:
         return [np.arange(self._lowest(period), self.max_stock + 1), *super().levels(period)[1:]]

@@ -153,6 +153,11 @@ class Tiger(DynamicProgram, GraphView):
             counts = np.where(seen == 0.5, 0, middles.searchsorted(seen) - self._most)
         return 0 * counts, [counts, 0 * counts, 0 * counts]
 
+    def states_at(self, observations: Array) -> tuple[Array, Columns]:
+        periods, (counts, _, ended) = super().states_at(observations)
+        # A raw sound is taken as the only one so far.
+        return periods, [counts, counts * self.needs_memory, ended]
+
     def encode_state(self, state: object) -> tuple[int, ...]:
         return super().encode_state((state, 0, 0) if np.ndim(state) == 0 else state)  # type: ignore[arg-type]
 

@@ -16,9 +16,11 @@ from sdpgym.model.graph.draft import Layout
 from sdpgym.model.graph.horizon import criterion_of
 from sdpgym.model.graph.nodes import Node
 from sdpgym.model.graph.observations import Observer
+from sdpgym.model.graph.records import RecordLayout, SingleEpisode
 from sdpgym.model.graph.sampling import NodeStates, ScenarioSampler
 from sdpgym.model.graph.simulator import GraphSimulator
 from sdpgym.model.graph.stage import Stage, numbers
+from sdpgym.model.graph.starting import StartChecker, draw_models
 from sdpgym.model.graph.topology import Graph
 from sdpgym.model.noise import check_probabilities
 from sdpgym.model.options import Allowed
@@ -177,6 +179,30 @@ class PolicyGraph(CompiledGraph, Problem):
             observations: A batch of the env's observations, with shape (episodes, features).
         """
         return self._observer.read(observations)
+
+    def states_at(self, observations: Array) -> tuple[Array, Columns]:
+        here, count = self.read(observations), len(observations)
+        periods = observations[:, 0].astype(np.int64) if self.horizon else np.zeros(count, np.int64)
+        here = self._start_checker.checked(periods, here)
+        # Only a solve can tell whether the stage has a feasible action, so try a step.
+        trial = here._replace(models=here.beliefs.argmax(axis=1))
+        action, noise = np.zeros((count, len(self.actions))), np.full((self.draws, count), 0.5)
+        with np.errstate(all="ignore"):
+            after = NodeStates(*self._simulator.step(trial, [action], noise)[0])  # type: ignore[arg-type]
+        if not np.isfinite(after.randoms).all():
+            raise SdpgymError("its process cannot go on from those random values.")
+        return periods, here
+
+    @cached_property
+    def _start_checker(self) -> StartChecker:
+        return StartChecker(self, self.horizon)
+
+    def _with_hidden(self, states: Columns, noise: Columns) -> Columns:
+        here = NodeStates(*states)
+        return here._replace(models=draw_models(here.beliefs, noise))
+
+    def _alone(self, states: Columns) -> Columns:
+        return SingleEpisode([RecordLayout(self).pack(states)])
 
     def identity(self) -> dict[str, Any]:
         edges = [self.root, *(node.transitions for node in self.nodes)]
