@@ -9,11 +9,12 @@ from pydantic import Field
 from sdpgym.agent.base import Agent
 from sdpgym.agent.training import Result, Run
 from sdpgym.checking import Positive, PositiveCount, Seed, checked
+from sdpgym.envs.spaces import action_codec
 from sdpgym.errors import SdpgymError, TooLargeError
 from sdpgym.evaluation.regret import Judged
 from sdpgym.formats.files import PathLike
 from sdpgym.formats.policies import Manifest
-from sdpgym.model.columns import Array, Columns
+from sdpgym.model.columns import Array, Columns, spread
 from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.problem import Problem
@@ -22,6 +23,7 @@ from sdpgym_agents.dp import judging
 from sdpgym_agents.dp.bounds import CostBounds
 from sdpgym_agents.dp.instances import InstanceSolve
 from sdpgym_agents.dp.limits import DeadlinePassedError, usable_bytes
+from sdpgym_agents.dp.queries import ValueQuery, choice_values
 from sdpgym_agents.dp.solving import ExactSolve, SolveOptions
 
 _FINITE = ("forward", "backward")
@@ -88,7 +90,7 @@ class DP(Agent):
             self._solve = InstanceSolve(problem, options)
         else:
             self._solve = ExactSolve(self.problem, options)
-        self._memory_limit, self._refused = memory_limit, False
+        self._solve_options, self._refused = options, False
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -126,13 +128,62 @@ class DP(Agent):
         """
         self._check_solved(period)
         ((solve, _, own),) = self._solve.pieces(self._one(state))
-        problem, builder = solve.policy.problem, solve.builder()
-        keys = builder.keys.of_states(own)
-        built = builder.build(period, keys, problem.schedule[period], period + 1 == problem.horizon)
-        later = solve.policy.after(period, built.successors)
-        values = problem.sign * (built.action_values(later) - solve.gain)
-        actions = map(problem.decode_action, built.choices.actions.T.tolist())
-        return dict(zip(actions, values.tolist(), strict=True))
+        costs, built = choice_values(solve, period, solve.policy.keys.of_states(own))
+        actions = map(self.problem.decode_action, built.choices.actions.T.tolist())
+        return dict(zip(actions, (self.problem.sign * costs).tolist(), strict=True))
+
+    def values(self, observations: Any) -> Array:
+        """V*: the optimal value from each observation on, and 0 where the episode has ended.
+
+        It is in the problem's own sense, as `value` is: a cost if the problem minimises, and
+        otherwise a profit. Under the average criterion it is the relative value.
+
+        Args:
+            observations: The env's observations in rows, or one alone, for which the result has no
+                batch axis. If the problem needs memory, give the state that `predict` returns.
+        """
+        query, rows = self._query(observations)
+        return np.asarray(self.problem.sign * query.values() + 0.0)[rows]
+
+    def q_values(self, observations: Any, actions: Any = None) -> Array:
+        """Q*: the value of taking an action and then acting optimally, in the sense of `values`.
+
+        Args:
+            observations: As for `values`.
+            actions: One of the env's actions for each observation. One that is not feasible gets
+                the value of the action that the env plays in its place. By default all are valued.
+
+        Returns:
+            A value for each observation, or without `actions` a further axis for each part of the
+            action. In that table, an action that is not feasible has a cost of infinity, or a
+            profit of minus infinity.
+        """
+        query, rows = self._query(observations)
+        if actions is None:
+            costs = query.table()
+        else:
+            codec = action_codec(self.problem)
+            given = codec.many(actions, query.size) if rows else codec.one(actions)
+            costs = query.played([spread(part, query.size) for part in given])
+        costs *= self.problem.sign
+        return np.asarray(costs + 0.0)[rows]
+
+    def optimal_actions(self, observations: Any) -> Array:
+        """Mark every optimal action, in the shape of `q_values`. `predict` gives the lowest.
+
+        Args:
+            observations: As for `values`.
+        """
+        query, rows = self._query(observations)
+        return query.optimal()[rows]
+
+    def _query(self, observations: Any) -> tuple[ValueQuery, int | slice]:
+        """The query, and the index that gives its answers the shape of the observations."""
+        if self.result.kind != "optimum":
+            raise SdpgymError("dp was stopped before it had the optimum. Call learn() again.")
+        batch, single = self._observations(observations)
+        query = ValueQuery(self.problem, self._solve, self._solve_options, batch)
+        return query, 0 if single else slice(None)
 
     def policy(self, period: int = 0) -> dict[Any, Any]:
         """The optimal action in every state that has been solved, by state.
@@ -145,7 +196,7 @@ class DP(Agent):
         size = sum(solve.policy.size(period) for solve, _, _ in solved)
         compact = len(solved) > 1 or period in solved[0][0].policy.packed
         needed = size * (250 + 32 * len(problem.variables))
-        if compact and needed > usable_bytes(self._memory_limit):
+        if compact and needed > usable_bytes(self._solve_options.memory_limit):
             raise TooLargeError(
                 f"A dict of {size:,} states needs about {needed / 1e9:.3g} GB, which is over the "
                 "option memory_limit. Raise that, or ask action() or predict() for some states."

@@ -22,13 +22,15 @@ def closed_period(
 
     The search stops at terminal states, and at those that `known` holds.
     """
-    states = _reachable(builder, roots, known)
+    states = reachable(builder, roots, known)
     builder.memory.clear()
     builder.memory.begin(len(states))
     return builder.build(0, states, builder.problem.schedule[0])
 
 
-def _reachable(builder: PeriodBuilder, roots: Array, known: TablePolicy | None) -> Array:
+def reachable(builder: PeriodBuilder, roots: Array, known: TablePolicy | None = None) -> Array:
+    """The sorted states of `closed_period`."""
+
     def to_expand(keys: Array) -> Array:
         keys = keys[builder.alive(keys)]
         return keys[~known.held_values(0, keys)[1]] if known else keys
