@@ -70,6 +70,7 @@ nav:
       - agents.md
       - guides/large-dp.md
       - guides/sddp.md
+      - guides/risk.md
       - guides/infinite-horizon.md
       - guides/nonconvex.md
       - guides/true-processes.md

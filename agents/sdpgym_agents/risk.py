@@ -153,6 +153,8 @@ class Wasserstein:
                 "it as measure(probabilities, costs, outcomes), or give it to an agent as risk."
             )
         values = np.column_stack([np.zeros(len(outcomes)), outcomes])  # of which there may be none
+        if not np.isfinite(values).all():
+            raise SdpgymError("Wasserstein measures distances, so random values must be finite.")
         distances = cdist(values, values, "cityblock")
         weights = worst_in_wasserstein_ball(*_as_rows(probabilities, costs), distances, self.radius)
         return weights.reshape(np.shape(costs))
@@ -160,6 +162,8 @@ class Wasserstein:
 
 def _as_rows(probabilities: Array, costs: Array) -> tuple[Array, Array]:
     shape = np.shape(costs)
+    if not shape or np.shape(probabilities)[-1:] != shape[-1:] or not np.isfinite(costs).all():
+        raise SdpgymError("A risk measure takes one finite cost for each probability.")
     rows = np.broadcast_to(probabilities, shape).reshape(-1, shape[-1])
     return rows, np.reshape(costs, rows.shape)
 
