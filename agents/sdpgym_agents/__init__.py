@@ -2,6 +2,7 @@
 
 from sdpgym.agent.registry import load
 from sdpgym_agents.dcl.agent import DCL
+from sdpgym_agents.dp.arrays import MDPArrays, mdp_arrays
 from sdpgym_agents.dp.exact import DP
 from sdpgym_agents.dp.waning import WaningDP
 from sdpgym_agents.hdpo.agent import HDPO
@@ -62,6 +63,7 @@ __all__ = [
     "GapInfEDDP",
     "GreedyDispatch",
     "InfEDDP",
+    "MDPArrays",
     "MaskablePPO",
     "Myopic",
     "PerfectInformation",
@@ -75,5 +77,6 @@ __all__ = [
     "WaningDP",
     "WasteAdjustedBaseStock",
     "load",
+    "mdp_arrays",
     "statistical_bound",
 ]

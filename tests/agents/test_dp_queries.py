@@ -6,8 +6,7 @@ from quantecon.markov import DiscreteDP, backward_induction
 
 import sdpgym
 from dp_support import Workshop, streamed
-from sdpgym_agents import DP
-from sdpgym_agents.dp.arrays import mdp_arrays
+from sdpgym_agents import DP, mdp_arrays
 from support import RandomModel, refused
 
 CRITERIA = [sdpgym.Finite(4, 0.9), sdpgym.Discounted(0.8), sdpgym.Average()]
