@@ -17,6 +17,7 @@ _COMMANDS = {
     "evaluate": "sdpgym.cli.policies:evaluate_stored",
     "bench": "sdpgym.cli.leaderboards:bench",
     "report": "sdpgym.cli.leaderboards:report",
+    "verify": "sdpgym.cli.leaderboards:verify",
     "convert": "sdpgym.cli.models:convert",
 }
 

@@ -5,9 +5,9 @@ import json
 from rich.console import Console, RenderableType
 
 
-def show(content: RenderableType) -> None:
+def show(content: RenderableType, most_columns: int = 250) -> None:
     """Print a table at its full width, since a cut-off number would be a wrong one."""
-    console = Console(highlight=False, markup=False, width=250)
+    console = Console(highlight=False, markup=False, width=most_columns)
     console.width = max(console.measure(content).maximum, 80)
     console.print(content, crop=False)
 

@@ -6,15 +6,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from sdpgym.agent.base import Agent
 from sdpgym.agent.sources import is_ours
 from sdpgym.agent.training import Result
+from sdpgym.checking import check
 from sdpgym.errors import SdpgymError, unknown
-from sdpgym.evaluation.episodes import Evaluation, play, scored_seeds
+from sdpgym.evaluation.gaps import Baseline, Sharpened, sharpen
+from sdpgym.evaluation.judging import can_judge, judgement
 from sdpgym.evaluation.policies import Policy, declared
 from sdpgym.evaluation.references import (
     Reference,
@@ -26,78 +27,14 @@ from sdpgym.evaluation.references import (
 )
 from sdpgym.evaluation.rows import Row
 from sdpgym.evaluation.statistics import Interval, interval
-from sdpgym.evaluation.tables import leaderboard, printable
+from sdpgym.evaluation.tables import WIDTH, leaderboard, printable
+from sdpgym.evaluation.trials import Trial, trained_for
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import SIGNS, Problem, Sense
 from sdpgym.problems import as_problem
 
 _ROUNDING = 1e-9
 _log = logging.getLogger("sdpgym")
-
-
-@runtime_checkable
-class EpisodeBound(Protocol):
-    """An agent that sees the future, and so bounds each episode's score instead of acting.
-
-    It may list the env seeds of its episodes as `seeds`. Without that, they are taken to be the
-    test episodes of its `seed`.
-    """
-
-    @property
-    def scores(self) -> Array:
-        """The scores of its first episodes."""
-
-
-class Trial(NamedTuple):
-    """One policy's evaluation, and for an agent, what it had and what its training found."""
-
-    evaluation: Evaluation
-    access: str | None
-    result: Result | None
-    """Without its value, if the agent was trained on another problem."""
-    claimed: bool = False
-    """Whether that value is the word of an agent that is not one of sdpgym's."""
-
-    @classmethod
-    def of(cls, problem: Problem, policy: Policy, episodes: int, seed: int) -> "Trial":
-        """Evaluate a policy on some test episodes, as `evaluate` does."""
-        return cls.on(problem, policy, scored_seeds(episodes, seed))
-
-    @classmethod
-    def on(cls, problem: Problem, policy: Policy, seeds: Array) -> "Trial":
-        """Evaluate a policy on the first episode of each env seed."""
-        agent = declared(policy).agent
-        if agent is None:
-            return cls(play(problem, policy, seeds), None, None)
-        if isinstance(agent, EpisodeBound):
-            evaluation = _bounds(problem, agent, agent.scores, seeds)
-        else:
-            evaluation = play(problem, policy, seeds)
-        return cls(evaluation, agent.access, result_on(problem, agent), not is_ours(type(agent)))
-
-
-def trained_for(problem: Problem, agent: Agent) -> bool:
-    """Whether the agent was trained on this very problem."""
-    return agent.problem_fingerprint == problem.fingerprint
-
-
-def result_on(problem: Problem, agent: Agent) -> Result:
-    """The agent's result, without its value if that is another problem's."""
-    if agent.result.value is None or trained_for(problem, agent):
-        return agent.result
-    return replace(agent.result, value=None, kind="estimate", error=None, gap=None)
-
-
-def _bounds(problem: Problem, agent: Agent, scores: Array, seeds: Array) -> Evaluation:
-    agent.result  # noqa: B018  # raises if untrained
-    count = min(len(scores), len(seeds))
-    own = getattr(agent, "seeds", scored_seeds(count, agent.seed))
-    if not (trained_for(problem, agent) and np.array_equal(own[:count], seeds[:count])):
-        raise SdpgymError(
-            f"{agent.name} was solved for other episodes. It must be made with this problem and "
-            "the seed of the comparison."
-        )
-    return Evaluation(problem.sense, scores[:count], seeds[:count], {}, 0, 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +53,8 @@ class Comparison:
     """The agent on whose word the reference rests, unless sdpgym proved it or the user gave it."""
     noiseless: bool = False
     """Whether the problem has no randomness, so that one episode can refute a reference."""
+    unranked: Sequence[Trial] = ()
+    """Trials of planners that have no row, and played only for the others to be paired with."""
 
     @property
     def sign(self) -> float:
@@ -143,13 +82,52 @@ class Comparison:
             raise unknown("policy", name, self.trials)
         return np.array([trial.evaluation.scores for trial in self.trials[name]])
 
+    def gaps(self, name: str) -> Array:
+        """The table whose mean is a policy's gap, with shape (training seeds, episodes).
+
+        Args:
+            name: The name under which the policy was given.
+        """
+        if not (self.reference and self.reference.value):
+            raise SdpgymError(f"{self.label} has no reference value other than 0, so no gaps.")
+        value = self.reference.value
+        return self.sign * (self._sharpened(name).table - value) / abs(value)
+
+    def _sharpened(self, name: str) -> Sharpened:
+        scores = self.scores(name)
+        if self.refuting:  # the planner's values are in doubt
+            return Sharpened("plain", scores)
+        return sharpen(scores, [trial.known for trial in self.trials[name]], self._baseline)
+
+    @cached_property
+    def _baseline(self) -> Baseline | None:
+        """Of the planners' policies whose own worth is known, the one with the best value."""
+        trials = [*self.unranked, *(trial for own in self.trials.values() for trial in own)]
+        found = (
+            Baseline(trial.evaluation, proof, trial.known)
+            for trial in trials
+            if (proof := trial.proof) and proof.kind != "estimate" and not trial.known.is_empty
+        )
+
+        def merit(one: Baseline) -> tuple[bool, float, int]:
+            optimal, value = one.result.kind == "optimum", self.sign * (one.result.value or 0)
+            return optimal, 0 if optimal else value, len(one.evaluation.scores)
+
+        return max(found, key=merit, default=None)
+
+    def _as_gap(self, score: Interval | None) -> tuple[float | None, float | None]:
+        """A score and its margin, as fractions of the reference by which the score is worse."""
+        if not (score and self.reference and (value := self.reference.value)):
+            return None, None
+        return self.sign * (score.mean - value) / abs(value) + 0.0, _known(score.ci / abs(value))
+
     @property
     def rows(self) -> list[Row]:
         """A row for each policy, the best first. One that saw the future comes last, unranked."""
 
         def rank(name: str) -> tuple[bool, float]:
             unranked = self.trials[name][0].access == "future"
-            return unranked, self.sign * self.scores(name).mean()
+            return unranked, self.sign * self._sharpened(name).estimate.mean
 
         ranked = sorted(self.trials, key=rank)
         return [self._marked(name, self._row(name, ranked[0])) for name in ranked]
@@ -157,12 +135,8 @@ class Comparison:
     @cached_property
     def optimal_scores(self) -> Array | None:
         """The scores of a policy that sdpgym proved optimal, if one played."""
-        found = (
-            first.evaluation.scores
-            for first, *_ in self.trials.values()
-            if first.result and first.result.kind == "optimum"
-            if not (first.claimed or first.result.risk_adjusted or first.access == "future")
-        )
+        trials = [*self.unranked, *(first for first, *_ in self.trials.values())]
+        found = (trial.evaluation.scores for trial in trials if trial.is_optimal)
         return max(found, key=len, default=None)
 
     @cached_property
@@ -171,10 +145,7 @@ class Comparison:
         if (reference := self.reference) is None:
             return []
         # A wrong reference can be beaten by an optimal policy too, so only a true one is paired.
-        proofs = {
-            name: [t.result for t in own if t.result and not (t.claimed or t.result.risk_adjusted)]
-            for name, own in self.trials.items()
-        }
+        proofs = {name: [t.proof for t in own if t.proof] for name, own in self.trials.items()}
         disproving = [
             name
             for name, results in proofs.items()
@@ -200,7 +171,9 @@ class Comparison:
     def _row(self, name: str, leader: str) -> Row:
         trials, sign = self.trials[name], self.sign
         score, behind = interval(self.scores(name)), self.difference(name, leader)
-        reference = self.reference.value if self.reference else None
+        sharpened = self._sharpened(name)
+        gap, gap_ci = self._as_gap(sharpened.estimate)
+        exact = sharpened.method == "exact"
         results = [trial.result for trial in trials if trial.result]
         ranked = trials[0].access != "future"
         return replace(
@@ -209,8 +182,11 @@ class Comparison:
             ci=_known(score.ci),
             std=_known(float(np.mean([trial.evaluation.std for trial in trials]))),
             cvar=float(np.mean([trial.evaluation.cvar() for trial in trials])),
-            gap=sign * (score.mean - reference) / abs(reference) if reference else None,
-            gap_ci=_known(score.ci / abs(reference)) if reference else None,
+            gap=gap,
+            gap_ci=gap_ci,
+            gap_method=None if gap is None else sharpened.method,
+            exact_gap=gap if exact else None,
+            exact_gap_ci=gap_ci if exact and len(trials) > 1 else None,
             behind=sign * behind.mean + 0.0 if ranked else None,
             behind_ci=_known(behind.ci) if ranked else None,
             tied=ranked and self._tied(name, leader, behind),
@@ -230,6 +206,8 @@ class Comparison:
         Args:
             name: The row's agent.
         """
+        loose = self.reference and self.reference.kind == "bound" and self._baseline
+        slack, slack_ci = self._as_gap(loose.own.estimate if loose else None)
         return Row(
             problem=self.label,
             agent=str(name),
@@ -238,6 +216,8 @@ class Comparison:
             reference_kind=self.reference.kind if self.reference else None,
             reference_claimed_by=self.claimant,
             reference_beaten=bool(self.refuting),
+            slack=slack,
+            slack_ci=slack_ci,
         )
 
     def _marked(self, name: str, row: Row) -> Row:
@@ -263,7 +243,7 @@ class Comparison:
         from rich.console import Console
 
         text = io.StringIO()
-        Console(file=text, width=200, force_jupyter=False).print(leaderboard(self.rows))
+        Console(file=text, width=WIDTH, force_jupyter=False).print(leaderboard(self.rows))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
@@ -282,6 +262,7 @@ def compare(
     episodes: int = 1000,
     seed: int = 0,
     reference: Result | None = None,
+    judge: bool = False,
 ) -> Comparison:
     """Score named policies on the same episodes.
 
@@ -293,6 +274,10 @@ def compare(
         reference: A planner's result, from which gaps are measured. By default it is the optimum
             or the tightest bound that one of sdpgym's planners among `policies` proved for this
             very problem. Only if there is none does another agent's claim serve, labelled as such.
+        judge: Whether the `dp` or `sddp` agent that gives the reference judges every policy by its
+            value function, as `regret` does. That gives the sharpest gaps, but calls the policies
+            again, also on states that they did not meet. Without it, that agent judges only its
+            own policy, and the other gaps are paired with that policy's scores.
 
     Returns:
         The leaderboard. Print it, or read its `rows`.
@@ -300,6 +285,7 @@ def compare(
     found = as_problem(problem)
     if not (isinstance(policies, Mapping) and policies):
         raise SdpgymError('Give the policies by name, as in {"mine": policy}.')
+    check("judge", judge, bool)
     agents = {name: declared(policy).agent for name, policy in policies.items()}
     chosen = None if reference is None else _given_reference(found, reference, agents)
     trials = {name: [Trial.of(found, policy, episodes, seed)] for name, policy in policies.items()}
@@ -309,6 +295,15 @@ def compare(
         if trial.result and is_reference(found, trial.result)
     )
     result, claimant = chosen or (None, None)
+    critic = _critic(found, result, agents)
+    if judge and critic is None:
+        raise SdpgymError(
+            "judge=True needs a dp or sddp agent among the policies, whose result is the reference."
+        )
+    for name, (trial,) in trials.items():
+        if critic and (judge or agents[name] is critic) and trial.needs_judging:
+            verdict = judgement(policies[name], critic, trial.evaluation.seeds)
+            trials[name] = [trial._replace(judgement=verdict)]
     table = Comparison(found.sense, found.name, trials, result, claimant, is_noiseless(found))
     if result and table.refuting:
         _log.warning(
@@ -316,6 +311,16 @@ def compare(
             *(printable(str(table.refuting[0])), result.kind, result.value),
         )
     return table
+
+
+def _critic(
+    problem: Problem, reference: Result | None, agents: Mapping[str, Agent | None]
+) -> Agent | None:
+    """The agent whose result is the reference, if it has a value function to judge by."""
+    for agent in agents.values():
+        if agent and agent.result is reference and can_judge(problem, agent):
+            return agent
+    return None
 
 
 def _given_reference(

@@ -15,10 +15,10 @@ from sdpgym.checking import PositiveCount, Seed, check
 from sdpgym.envs.registration import env_id, make
 from sdpgym.envs.streams import episode_seeds
 from sdpgym.errors import SdpgymError
-from sdpgym.evaluation.comparison import trained_for
 from sdpgym.evaluation.episodes import rollout, scored_seeds
 from sdpgym.evaluation.players import Player
 from sdpgym.evaluation.policies import Policy, declared
+from sdpgym.evaluation.trials import trained_for
 from sdpgym.model.problem import Problem
 from sdpgym.problems import as_problem
 

@@ -10,6 +10,7 @@ from sdpgym.model.columns import Array
 from sdpgym.model.criteria import Average, Discounted
 from sdpgym.model.dynamic import Conditional, DynamicProgram
 from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.instances import InstanceDistribution
 from sdpgym.model.problem import SIGNS, Problem
 
 _MOST_WEIGHT_CUT_OFF = 1e-4
@@ -53,6 +54,8 @@ def best_reference(references: Iterable[Reference]) -> Reference | None:
 def is_noiseless(problem: Problem) -> bool:
     """Whether nothing is left to chance, so that no single episode can beat the optimum."""
     if isinstance(problem.criterion, Average):  # where a stretch of periods can beat the long run
+        return False
+    if isinstance(problem, InstanceDistribution):  # the instance itself is drawn
         return False
     if isinstance(problem, DynamicProgram):
         noises = [step.noise for steps in [problem.opening, *problem.schedule] for step in steps]

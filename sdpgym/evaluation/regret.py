@@ -14,12 +14,12 @@ import numpy as np
 
 from sdpgym.agent.base import Agent
 from sdpgym.errors import SdpgymError, TooLargeError
-from sdpgym.evaluation.comparison import trained_for
 from sdpgym.evaluation.episodes import batches, rollout, scored_seeds
 from sdpgym.evaluation.markov import MarkovPolicy, NotMarkovError
 from sdpgym.evaluation.players import Player
 from sdpgym.evaluation.policies import Policy
 from sdpgym.evaluation.statistics import interval
+from sdpgym.evaluation.trials import trained_for
 from sdpgym.evaluation.visits import VisitLog, Visits
 from sdpgym.model.columns import Array, Columns, select
 from sdpgym.model.problem import Problem
@@ -215,6 +215,11 @@ def exact_regret(policy: Policy, planner: Agent) -> float | None:
     return None if by_period is None else float(by_period.sum())
 
 
+def episode_regrets(policy: Policy, planner: Critic, problem: Problem, seeds: Array) -> Array:
+    """The sum of the advantages along each of some episodes, whose expectation is the regret."""
+    return _sampled(Player(problem, policy), planner, seeds, None)[1]
+
+
 def _enumerated(player: Player, planner: Agent, log: VisitLog | None) -> Array | None:
     """Each period's exact regret, or None if the policy or the model's size rules that out."""
     if not isinstance(planner, ExactCritic):
@@ -246,7 +251,9 @@ def _enumerated(player: Player, planner: Agent, log: VisitLog | None) -> Array |
     return np.array(by_period)
 
 
-def _sampled(player: Player, critic: Critic, seeds: Array, log: VisitLog) -> tuple[Array, Array]:
+def _sampled(
+    player: Player, critic: Critic, seeds: Array, log: VisitLog | None
+) -> tuple[Array, Array]:
     """The regret of test episodes: its mean in each period, and its total in each episode."""
     problem = player.problem
     by_period: dict[int, float] = defaultdict(float)
@@ -262,6 +269,7 @@ def _sampled(player: Player, critic: Critic, seeds: Array, log: VisitLog) -> tup
             by_episode[some][playing] += weight * judged.losses
             weights = np.full(len(judged.losses), weight / len(seeds))
             by_period[step] += weights @ judged.losses
-            seen = problem.observe(step if problem.horizon else 0, states)
-            log.add(Visits(seen, judged.actions, judged.best, judged.losses, weights))
+            if log:
+                seen = problem.observe(step if problem.horizon else 0, states)
+                log.add(Visits(seen, judged.actions, judged.best, judged.losses, weights))
     return np.array([*by_period.values()]), by_episode

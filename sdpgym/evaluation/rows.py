@@ -26,10 +26,10 @@ class Row:
     reference_kind: str | None = None
     """Whether that is the "optimum" or a "bound"."""
     gap: float | None = None
-    """The distance from the reference as a fraction of it, positive when worse."""
+    """The best estimate of the distance from the reference, as a fraction, positive when worse."""
     gap_ci: float | None = None
     exact_gap: float | None = None
-    """The same without sampling episodes, where a suite asks for it and the policy allows it."""
+    """The gap again, if it is free of the sampling of episodes."""
     exact_gap_ci: float | None = None
     """Over the training seeds, if there are several."""
     behind: float | None = None
@@ -38,10 +38,11 @@ class Row:
     tied: bool = False
     """Whether it is the best row, or the paired test cannot tell it from that."""
     access: str | None = None
-    """What it had: "model", "samples", "nothing" or "future". None for a user's policy."""
+    """What it had: "model", "simulator", "samples", "nothing" or "future". None if unknown."""
     seconds: float | None = None
     env_steps: int | None = None
-    """With `seconds`, what training spent, as a mean over the seeds."""
+    """With `seconds`, what training spent, as a mean over the seeds. A published row's seconds
+    are the processor's."""
     repaired: float | None = None
     """The share of actions that were not feasible."""
     episodes: int = 0
@@ -56,6 +57,24 @@ class Row:
     """The agent on whose word the reference rests, where sdpgym has not proved one."""
     reference_beaten: bool = False
     """Whether some row of this problem beats the reference beyond doubt."""
+    gap_method: str | None = None
+    """How the gap was found: "exact", "control variate", "paired" or "plain"."""
+    slack: float | None = None
+    """For a bound, the gap of its planner's own policy. The optimum lies within that of the bound,
+    so up to this much of any row's gap is the bound's and not the agent's."""
+    slack_ci: float | None = None
+    published: bool = False
+    """Whether the row ships with sdpgym, and was not run here."""
+    command: str | None = None
+    """For a published row, the command that makes it again and checks it."""
+    ladder: str | None = None
+    """In a suite of ladders, the one on which the problem is a rung."""
+    skill: str | None = None
+    """What that ladder stresses."""
+    difficulty: float | None = None
+    """The problem's place on its ladder."""
+    difficulty_name: str | None = None
+    """What the difficulty measures, such as the lead time."""
 
     def marked(self, mark: str, sentence: str) -> "Row":
         """The row with one more mark.

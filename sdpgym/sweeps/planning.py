@@ -8,8 +8,9 @@ from sdpgym.agent.registry import applicable
 from sdpgym.agent.sources import is_ours
 from sdpgym.errors import SdpgymError
 from sdpgym.model.problem import Problem
+from sdpgym.sweeps.entries import Entry, Suite
 from sdpgym.sweeps.records import Job
-from sdpgym.sweeps.suites import RELEASED_AGENTS, Entry, Suite
+from sdpgym.sweeps.suites import RELEASED_AGENTS
 
 Agents = Mapping[str, type[Agent] | None]
 """By name, with None for a user's function."""
@@ -59,29 +60,33 @@ def _unasked(suite: Suite, entry: Entry, problem: Problem) -> Agents:
 
 
 def _jobs(suite: Suite, entry: Entry, problem: Problem, agents: Agents, curves: bool) -> list[Job]:
-    """One entry's jobs. The reference planner always runs, even if it is not to be ranked."""
+    """One entry's jobs. The reference planner always has one, even if it is not to be ranked."""
     about = entry.problem, dict(entry.parameters), problem.fingerprint, problem.sense
 
-    def job(name: str, kind: type[Agent] | None, seed: int, episodes: int) -> Job:
+    def job(name: str, kind: type[Agent] | None, seed: int, ranked: bool) -> Job:
         budget = entry.budget_of(name, kind is None or kind.access == "samples")
         return Job(
             *about,
             name,
             seed,
             budget,
-            episodes,
+            entry.episodes,
             suite.name or None,
             entry.exact,
             curves,
             code_digest(name),
             entry.episode_list,
+            ranked,
+            entry.title,
+            entry.rung,
+            dict(entry.options.get(name, {})),
         )
 
     jobs = [
-        job(name, kind, seed, entry.episodes)
+        job(name, kind, seed, True)
         for name, kind in agents.items()
         for seed in range(suite.seeds if kind is None or kind.seeded else 1)
     ]
     if jobs and (planner := reference_planner(problem)) and planner.name not in agents:
-        jobs.insert(0, job(planner.name, planner, 0, 0))
+        jobs.insert(0, job(planner.name, planner, 0, False))
     return jobs

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import re
+import shlex
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -19,10 +20,11 @@ from sdpgym.formats.files import PathLike
 from sdpgym.formats.limits import LARGEST
 from sdpgym.model.columns import Array
 from sdpgym.model.problem import Sense
-from sdpgym.sweeps.suites import RELEASED_AGENTS, Budget, EpisodeList
+from sdpgym.sweeps.entries import Budget, EpisodeList, Rung, label_of
+from sdpgym.sweeps.suites import RELEASED_AGENTS
 
 FORMAT = "sdpgym-result"
-VERSION = 2
+VERSION = 3
 _ENDING = ".result.json.gz"
 _log = logging.getLogger("sdpgym")
 Status = Literal["done", "failed", "timed out", "too large"]
@@ -40,7 +42,6 @@ class Job:
     seed: int
     budget: Budget
     episodes: int
-    """0 for a planner that runs only to give the reference."""
     suite: str | None = None
     exact: bool = False
     curve: bool = False
@@ -48,6 +49,13 @@ class Job:
     """A digest of the module of a user's agent, so that editing it makes a new job."""
     episode_list: EpisodeList = "v1"
     """Which episodes it plays. Version 1 of the format knew no others, and so lacks this."""
+    ranked: bool = True
+    """False for a planner that runs only to give the reference, and scores to be paired with."""
+    title: str | None = None
+    """The entry's short name in its suite, if it has one."""
+    rung: Rung | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    """The agent's options, where the suite sets any."""
 
     @property
     def runs_users_code(self) -> bool:
@@ -60,8 +68,14 @@ class Job:
 
     @property
     def label(self) -> str:
-        """The problem with its parameters, as `--set` would give them."""
-        return " ".join([self.problem, *(f"{k}={v}" for k, v in self.parameters.items())])
+        """The title, or else the problem with its parameters."""
+        return self.title or label_of(self.problem, self.parameters)
+
+    @property
+    def command(self) -> str:
+        """For a published job, the command that runs it again and compares the two results."""
+        selection = ["--suite", str(self.suite), "--only", self.label, "--agents", self.agent]
+        return shlex.join(["sdpgym", "verify", *selection])
 
     @property
     def key(self) -> str:
@@ -69,6 +83,8 @@ class Job:
         limits = [float(limit or 0) for limit in vars(self.budget).values()]
         facts = [self.fingerprint, self.agent, self.seed, limits, self.episodes, self.code]
         facts += [self.episode_list] * (self.episode_list != "v1")  # released keys still hold
+        facts += sorted(self.options.items())
+        facts += ["reference"] * bool(self.episodes and not self.ranked)
         return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
 
     def path(self, folder: PathLike) -> Path:
@@ -116,6 +132,17 @@ class Record:
     """How many of the scored episodes the agent's envs played in training."""
     sources: dict[str, str] | None = None
     """A digest of each of the user's modules and data files that the run read, if that is known."""
+    controlled: list[Number] = field(default_factory=list)
+    """Where the regret is not exact, the first episodes' scores under a control variate."""
+    processor_seconds: Number | None = None
+    """The processor time of training, summed over the threads of the job's process."""
+    published: bool = False
+    """Whether it ships with sdpgym. No file can say so: it is set when a shipped one is read."""
+
+    @property
+    def proves_reference(self) -> bool:
+        """Whether its value is an optimum or a bound from one of sdpgym's own planners."""
+        return self.is_reference and not self.claimed
 
     def same_sources(self, other: "Record") -> bool:
         """Whether no module or file that both runs read was different for the two."""
@@ -128,27 +155,38 @@ JOB, RECORD = TypeAdapter(Job), TypeAdapter(Record)
 
 def write_record(folder: PathLike, record: Record) -> None:
     """Store a record, whole or not at all."""
-    write_json(
-        record.job.path(folder), {"format": FORMAT, "version": VERSION, **asdict(record)}, None
-    )
+    stored = {"format": FORMAT, "version": VERSION, **as_stored(record)}
+    write_json(record.job.path(folder), stored, None)
+
+
+def as_stored(record: Record) -> dict[str, Any]:
+    """A record as the plain values that a file holds."""
+    return {key: value for key, value in asdict(record).items() if key != "published"}
 
 
 def read_record(path: PathLike) -> Record:
     """A stored record, of any version of the format."""
     stored = read_json(path)
-    first_version = isinstance(stored, dict) and stored.get("version") == 1
-    check_version(stored, FORMAT, 1 if first_version else VERSION, path)
-    record = shaped(stored, RECORD, path)
-    if first_version:
+    version = stored.get("version") if isinstance(stored, dict) else None
+    check_version(stored, FORMAT, version if version in (1, 2) else VERSION, path)
+    record = replace(shaped(stored, RECORD, path), published=False)
+    if version == 1:
         record = replace(record, claimed=record.job.agent not in RELEASED_AGENTS)
+    if not record.job.episodes:  # how versions 1 and 2 mark a run for the reference alone
+        record = replace(record, job=replace(record.job, ranked=False))
+    return sound(record, path)
+
+
+def sound(record: Record, path: object) -> Record:
+    """The record, unless its figures cannot be those of a run."""
     figures = [*vars(record.job.budget).values(), record.job.episodes, record.steps, record.repairs]
     if result := record.result:
         figures += [result.value, result.seconds, result.env_steps]
     if not all(abs(figure or 0) <= LARGEST for figure in figures):
         raise SdpgymError(f"{path} is damaged: a figure is out of all range.")
-    if record.status == "done" and record.job.episodes and not record.scores:
+    if record.status == "done" and record.job.ranked and not record.scores:
         raise SdpgymError(f"{path} is damaged: it has no scores.")
-    if len(record.scores) > record.job.episodes:
+    if not len(record.controlled) <= len(record.scores) <= record.job.episodes:
         raise SdpgymError(f"{path} is damaged: it has more scores than episodes.")
     return record
 

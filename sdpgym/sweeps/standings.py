@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpgym.evaluation.comparison import Comparison, Trial
+from sdpgym.evaluation.comparison import Comparison
 from sdpgym.evaluation.episodes import Evaluation
+from sdpgym.evaluation.gaps import Judgement
 from sdpgym.evaluation.references import Reference, best_reference
 from sdpgym.evaluation.rows import Row
-from sdpgym.evaluation.statistics import interval
+from sdpgym.evaluation.trials import Trial
+from sdpgym.model.problem import SIGNS
+from sdpgym.sweeps.hard import HARD
 from sdpgym.sweeps.records import Record
 
 _ALLOWANCE = 0.05  # a learner ends its round, and a planner its stage
@@ -36,16 +39,27 @@ def standings(records: Iterable[Record]) -> list[Standing]:
     problems: dict[str, list[Record]] = {}
     for record in records:
         problems.setdefault(record.job.fingerprint, []).append(record)
-    labels = Counter(own[0].job.label for own in problems.values())
+    ranked = {key: [r.job for r in own if r.job.ranked] for key, own in problems.items()}
+    labels = Counter(jobs[0].label for jobs in ranked.values() if jobs)
     found = []
-    for key, own in problems.items():
-        label = own[0].job.label + f" ({key[:6]})" * (labels[own[0].job.label] > 1)
-        lists = dict.fromkeys(record.job.episode_list for record in own if record.job.episodes)
+    for key, jobs in ranked.items():
+        lists = dict.fromkeys(job.episode_list for job in jobs)
         for name in lists:
-            scored = [r for r in own if r.job.episodes and r.job.episode_list == name]
-            title = label + f" ({name} episodes)" * (len(lists) > 1)
-            found.append(_standing(scored, title, _reference(own)))
+            title = jobs[0].label + f" ({key[:6]})" * (labels[jobs[0].label] > 1)
+            title += f" ({name} episodes)" * (len(lists) > 1)
+            played = [record for record in problems[key] if record.job.episode_list == name]
+            found.append(_standing(played, title, _reference(problems[key])))
     return found
+
+
+def in_suite_order(records: Iterable[Record]) -> list[Record]:
+    """The records by the place of their problem on the ladders, and otherwise by name."""
+    places = {entry.label: place for place, entry in enumerate(HARD.entries)}
+
+    def place(record: Record) -> tuple[int, str, str]:
+        return places.get(record.job.label, len(places)), record.job.label, record.job.agent
+
+    return sorted(records, key=place)
 
 
 def _reference(records: Sequence[Record]) -> Reference | None:
@@ -57,13 +71,18 @@ def _reference(records: Sequence[Record]) -> Reference | None:
 
 
 def _standing(records: Sequence[Record], label: str, reference: Reference | None) -> Standing:
-    named = _named(records)
+    named = _named([record for record in records if record.job.ranked])
     done = {name: [r for r in own if r.status == "done"] for name, own in named.items()}
-    trials = {name: _trials(own) for name, own in done.items() if own}
     result, claimant = reference or (None, None)
+    optimum = result.value if result and result.kind == "optimum" else None
+    trials = {name: _trials(own, optimum) for name, own in done.items() if own}
+    unranked = [_trials([r], optimum)[0] for r in records if r.scores and not r.job.ranked]
     noiseless = any(record.noiseless for record in records)
-    comparison = Comparison(records[0].job.sense, label, trials, result, claimant, noiseless)
+    sense = records[0].job.sense
+    comparison = Comparison(sense, label, trials, result, claimant, noiseless, unranked)
     rows = [*comparison.rows, *(comparison.blank_row(name) for name in done if not done[name])]
+    if rung := next((r.job.rung for own in named.values() for r in own if r.job.rung), None):
+        rows = [replace(row, **vars(rung)) for row in rows]
     return Standing(comparison, named, [_completed(row, named[row.agent]) for row in rows])
 
 
@@ -73,6 +92,8 @@ def _named(records: Sequence[Record]) -> dict[str, list[Record]]:
     for record in sorted(records, key=lambda record: record.job.seed):
         job = record.job
         how = f"{job.budget}, {job.episodes:,} episodes" + f", code {job.code}" * bool(job.code)
+        how += "".join(f", {name}={value}" for name, value in job.options.items())
+        how += ", published" * record.published
         pools = alike.setdefault((job.agent, how), [])
         if pool := next((pool for pool in pools if all(map(record.same_sources, pool))), None):
             pool.append(record)
@@ -92,7 +113,7 @@ def _sources_digest(records: Sequence[Record]) -> str:
     return hashlib.sha256(ascii(sources).encode()).hexdigest()[:8]
 
 
-def _trials(records: Sequence[Record]) -> list[Trial]:
+def _trials(records: Sequence[Record], optimum: float | None) -> list[Trial]:
     shared = min(len(record.scores) for record in records)
     seeds = replace(records[0].job, episodes=shared).episode_seeds()
     return [
@@ -101,17 +122,22 @@ def _trials(records: Sequence[Record]) -> list[Trial]:
             r.access,
             r.result,
             r.claimed,
+            _judgement(r, optimum),
         )
         for r in records
     ]
 
 
+def _judgement(record: Record, optimum: float | None) -> Judgement:
+    if record.regret is not None and optimum is not None:
+        return Judgement(optimum + SIGNS[record.job.sense] * record.regret)
+    return Judgement(controlled=np.array(record.controlled) if record.controlled else None)
+
+
 def _completed(row: Row, records: Sequence[Record]) -> Row:
-    """The row with what only the records know: exact gaps, failures, and unfair training."""
-    regrets = [record.regret for record in records if record.status == "done"]
-    if regrets and None not in regrets and row.reference:
-        mean, ci = interval(np.array(regrets) / abs(row.reference))
-        row = replace(row, exact_gap=mean, exact_gap_ci=ci if len(regrets) > 1 else None)
+    """The row with what only the records know: its origin, failures, and unfair training."""
+    if records[0].published:
+        row = replace(row, published=True, command=records[0].job.command)
     if excess := next(filter(None, map(_overspending, records)), None):
         row = row.marked("overspent", excess)
     if seen := max(record.test_episodes_seen for record in records):
@@ -121,7 +147,7 @@ def _completed(row: Row, records: Sequence[Record]) -> Row:
         )
     if not (lost := [record for record in records if record.status != "done"]):
         return row
-    share = f"{len(lost)} of {len(records)} seeds " if regrets else ""
+    share = f"{len(lost)} of {len(records)} seeds " if len(lost) < len(records) else ""
     message = " ".join(filter(None, [lost[0].message, row.message])) or None
     return replace(row, status=share + lost[0].status, message=message)
 

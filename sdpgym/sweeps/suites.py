@@ -1,13 +1,12 @@
 """Named lists of problems, with their budgets and seeds. Changing one takes a new version."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from dataclasses import replace
+from typing import Any
 
 from sdpgym.errors import unknown
+from sdpgym.sweeps.entries import Budget, Entry, Suite
+from sdpgym.sweeps.hard import HARD
 
-EpisodeList: TypeAlias = Literal["test", "v1"]
-"""The test episodes of `evaluate`, or those of the first suites, which have the seeds 0, 1, ..."""
 RELEASED_AGENTS = frozenset(
     {
         *("dp", "dp-waning", "sddp", "policy-graph", "inf-eddp", "ce-inf-eddp", "gap-inf-eddp"),
@@ -25,58 +24,6 @@ RELEASED_AGENTS = frozenset(
     }
 )
 """Our agents at the time of the first suites and of version 1 of the result format."""
-
-
-@dataclass(frozen=True)
-class Budget:
-    """The limits of `learn`."""
-
-    seconds: float | None = None
-    steps: int | None = None
-    iterations: int | None = None
-
-    def __str__(self) -> str:
-        limits = {"s": self.seconds, "steps": self.steps, "iterations": self.iterations}
-        return ", ".join(f"{n:,.10g} {unit}" for unit, n in limits.items() if n) or "no limit"
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One problem of a benchmark."""
-
-    problem: str
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    episodes: int = 1000
-    budget: Budget = Budget(seconds=20)
-    """For each agent. Steps are for learners alone, and take the place of their iterations."""
-    own: Mapping[str, Budget] = field(default_factory=dict)
-    """The budgets of particular agents."""
-    steps: int | None = None
-    """If given, a learner's only limit, in place of the budgets above."""
-    exact: bool = False
-    """Whether each policy is also evaluated exactly, for which every process solves the problem."""
-    agents: tuple[str, ...] | None = None
-    """Those that run unasked, if not the suite's usual ones."""
-    episode_list: EpisodeList = "test"
-    """Which episodes are scored."""
-
-    def budget_of(self, agent: str, learner: bool) -> Budget:
-        """The limits of one agent, by its name and by whether it learns from samples."""
-        if learner and self.steps:
-            return Budget(steps=self.steps)
-        seconds, steps, iterations = vars(self.own.get(agent, self.budget)).values()
-        return Budget(seconds, steps) if learner and steps else Budget(seconds, None, iterations)
-
-
-@dataclass(frozen=True)
-class Suite:
-    """Entries, and how many training seeds each agent has."""
-
-    name: str
-    entries: tuple[Entry, ...]
-    seeds: int
-    everyone: bool = False
-    """Whether every agent that applies runs, and not only those recommended for the problem."""
 
 
 # The ordering rules are tuned until they stop, not for a learner's budget.
@@ -158,9 +105,42 @@ _QUICK, _CORE, _FULL = (
     ),
 )
 _HARDER = ("Perishable", "DualSourcing", "Serial", "Substitution", "HydrothermalCascade")
+_UNSEEN = ("RandomLotSizing", "RandomBowser")
+_FULL_2 = replace(
+    _FULL, name="full-v2", entries=(*_FULL.entries, *(_full(p, 200) for p in _HARDER))
+)
+
+
+def _quick(entry: Entry, seconds: float, *agents: str) -> Entry:
+    """The entry with its agents named. Learners and rules stop on time, and planners do not."""
+    own = {"dp": Budget(), "sddp": Budget(iterations=100), "policy-graph": Budget(iterations=30)}
+    return replace(entry, budget=Budget(seconds), own=own, agents=agents, rung=None)
+
+
+_USUAL = ("dp", "myopic", "random", "ppo")
+_QUICK_2 = Suite(
+    "quick-v2",
+    (
+        _quick(Entry("LotSizing", {}, 2000, exact=True), 8, *_USUAL, "dp-waning", "s-S", "dqn"),
+        _quick(Entry("LostSales", {}, 100, exact=True), 8, *_USUAL, "capped-base-stock"),
+        _quick(
+            Entry("BowserFuel", _SMALL, 2000, exact=True),
+            8,
+            *(*_USUAL, "maskable-ppo", "dp-waning", "greedy-dispatch"),
+        ),
+        _quick(Entry("Hydrothermal", {"stages": 12}), 8, "sddp", "myopic", "random", "ppo", "sac"),
+        _quick(Entry("Cheese", {}, 2000, exact=True), 4, *_USUAL, "policy-graph", "dqn"),
+        _quick(Entry("Tiger", {}, 4000, exact=True), 4, *_USUAL, "policy-graph", "dqn"),
+        _quick(HARD.only(["DualSourcing-4"]).entries[0], 8, *_USUAL, "capped-dual-index"),
+    ),
+    seeds=1,
+)
 _SUITES = (
     *map(_first_version, (_QUICK, _CORE, _FULL)),
-    replace(_FULL, name="full-v2", entries=(*_FULL.entries, *(_full(p, 200) for p in _HARDER))),
+    _QUICK_2,
+    _FULL_2,
+    replace(_FULL_2, name="full-v3", entries=(*_FULL_2.entries, *map(_full, _UNSEEN))),
+    HARD,
 )
 
 

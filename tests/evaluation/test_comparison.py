@@ -52,7 +52,8 @@ def test_the_gap_is_positive_when_worse(sense):
     exact = DP(problem).learn()
     best, worst = sdpgym.compare(problem, {"random": Random(problem), "dp": exact}).rows
     assert (best.agent, best.access, best.reference_kind) == ("dp", "model", "optimum")
-    assert worst.gap == pytest.approx(abs(worst.mean / exact.result.value - 1))
+    assert worst.gap == pytest.approx(abs((worst.mean - best.mean) / exact.result.value))
+    assert (best.gap, best.gap_method, worst.gap_method) == (0, "exact", "paired")
     assert worst.behind == pytest.approx(abs(worst.mean - best.mean))
 
 

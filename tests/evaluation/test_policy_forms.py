@@ -175,7 +175,10 @@ def test_one_episode_has_a_score_and_no_interval(planner):
         [score.ci, score.std, sdpgym.regret(order_up_to, planner, 1, 0, False).ci]
     ).all()
     table = sdpgym.compare(PROBLEM, {"dp": planner, "most": lambda seen: 4}, 1)
-    assert [(row.ci, row.std, row.gap_ci) for row in table.rows] == [(None,) * 3] * 2
+    assert [(row.ci, row.std, row.gap_ci) for row in table.rows] == [
+        (None, None, 0),  # the optimal policy's gap is exact
+        (None, None, None),
+    ]
     assert "nan" not in f"{table} {score}"
 
 
