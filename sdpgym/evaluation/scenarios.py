@@ -13,19 +13,22 @@ from sdpgym.model.graph.nodes import END
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates, by_node
 
-_NODE = "node"
+_NODE, _MEMORY = "node", "_memory"
 
 
 def by_name(scenarios: Any, only: str | None) -> dict[str, Any]:
     """Scenarios in any of the accepted forms, as the values of all of them under each name.
 
     Args:
-        scenarios: A mapping from name to values, a list with such a mapping for each scenario, or
-            just the values.
+        scenarios: A mapping from name to values, a list with such a mapping for each scenario, a
+            data frame with a column for each name, or just the values.
         only: The name that bare values stand for, or None if a name is needed.
     """
     if isinstance(scenarios, Mapping):
         return dict(scenarios)
+    columns = list(getattr(scenarios, "columns", ()))
+    if columns and (only is None or only in columns):  # a data frame that holds one scenario
+        return {name: scenarios[name] for name in columns}
     if isinstance(scenarios, Sequence) and scenarios and isinstance(scenarios[0], Mapping):
         if not all(isinstance(s, Mapping) and s.keys() == scenarios[0].keys() for s in scenarios):
             raise SdpgymError(f"Each scenario needs the first one's names, {list(scenarios[0])}.")
@@ -96,7 +99,10 @@ class GraphScenarios:
     def __init__(self, graph: PolicyGraph, scenarios: Any, steps: int | None = None) -> None:
         self.graph = graph
         blocks = {name: slots for name, slots in graph.randoms.blocks.items() if slots.size}
-        given = by_name(scenarios, next(iter(blocks)) if len(blocks) == 1 else None)
+        needed = [
+            name for name in blocks if name.removesuffix(_MEMORY) not in blocks.keys() - {name}
+        ]
+        given = by_name(scenarios, needed[0] if len(needed) == 1 else None)
         labels = None if _NODE in blocks else given.pop(_NODE, None)
         for name in given.keys() - graph.randoms.blocks.keys():
             raise unknown("random value", name, [*blocks, _NODE])
@@ -116,6 +122,7 @@ class GraphScenarios:
             check_length(self.steps, graph.horizon)
         self._nodes = None if graph.option_names else self._filled(paths, whole=not steps)
         self.steps = steps or self.steps
+        self._add_memory()
         self.weights = self._weights()
         """Shape (scenarios, steps): what a unit of cost adds to the score."""
 
@@ -138,6 +145,20 @@ class GraphScenarios:
         if len(self.graph.models) == 1:
             return here
         return here._replace(beliefs=self._beliefs(step, before, here, numbers))
+
+    def _add_memory(self) -> None:
+        """Work out a process's memory from its values, unless it is given or only the user can."""
+        for name in [name for name in self._values if name + _MEMORY not in self._values]:
+            slots, followed = self.graph.randoms.blocks[name], self.graph.noise_process
+            if followed is None or not np.array_equal(slots, followed.slots[: slots.size]):
+                continue
+            states: list[Array] = []
+            for seen in self._values[name].swapaxes(0, 1):
+                memory = followed.process._memory(states[-1] if states else None, seen)
+                if memory is None:
+                    return
+                states.append(np.hstack([seen, memory]))
+            self._values[name + _MEMORY] = np.stack(states, axis=1)[..., slots.size :]
 
     def _randoms(self, number: int, step: int, rows: Array) -> Array:
         node = self.graph.nodes[number]

@@ -153,6 +153,17 @@ class MarkovProcess:
         """
         return _Floored(self, check("floor", floor, Real))
 
+    def _memory(self, before: Array | None, seen: Array) -> Array | None:
+        """The memory that recorded values imply, or None if only the user can say.
+
+        Args:
+            before: The states at the stage before, with shape (n, entries), or None at stage 0.
+            seen: What the stage program sees now, with shape (n, size).
+        """
+        if before is None or self.size == len(self.initial):
+            return np.tile(self.initial[self.size :], (len(seen), 1))
+        return None
+
     def _fingerprint_facts(self) -> list[Any]:
         """What may hold a user's function. The graph's own sample of paths shows the figures."""
         return [self._step]
@@ -173,6 +184,11 @@ class _Floored(MarkovProcess):
 
     def _move(self, stage: int, states: Array, uniforms: Array) -> Array:
         return self._seen(self._inner.step(stage, states[:, self.size :], uniforms))
+
+    def _memory(self, before: Array | None, seen: Array) -> Array | None:
+        """A record cannot tell how far below the floor the process was, so it counts as uncut."""
+        inner = self._inner._memory(None if before is None else before[:, self.size :], seen)
+        return None if inner is None else np.hstack([seen, inner])
 
     def _fingerprint_facts(self) -> list[Any]:
         return [self._inner, self._floor]
@@ -263,6 +279,11 @@ class ARMA(AffineProcess):
     def _affine(self, stage: int, uniforms: Array) -> tuple[Array, Array]:
         shocks = self._sigma * normal(uniforms)
         return self._matrix, np.hstack([self._constant + shocks, shocks])
+
+    def _memory(self, before: Array | None, seen: Array) -> Array | None:
+        if before is None:
+            return super()._memory(before, seen)
+        return np.asarray(seen - self._constant - before @ self._matrix[: self.size].T)
 
 
 class GeometricBrownian(AffineProcess):
@@ -378,7 +399,14 @@ class ARGarch(MarkovProcess):
         super().__init__([initial, omega / (1 - alpha_1 - alpha_2)], self._move, 1, 1)
 
     def _move(self, stage: int, states: Array, uniforms: Array) -> Array:
+        return self._after(states, np.sqrt(states[:, 1]) * normal(uniforms[:, 0]))
+
+    def _after(self, states: Array, shock: Array) -> Array:
         (omega, alpha_1, alpha_2), (before, variance) = self._garch, states.T
-        shock = np.sqrt(variance) * normal(uniforms[:, 0])
         later = omega + alpha_1 * shock**2 + alpha_2 * variance
         return np.column_stack([self._mu + self._phi * before + shock, later])
+
+    def _memory(self, before: Array | None, seen: Array) -> Array | None:
+        if before is None:
+            return super()._memory(before, seen)
+        return self._after(before, seen[:, 0] - self._mu - self._phi * before[:, 0])[:, 1:]

@@ -7,7 +7,7 @@ from scipy import stats
 import sdpgym
 from graph_support import RandomGraph, reservoir
 from sdpgym import Graph, PolicyGraph
-from sdpgym.processes import AR, ARMA
+from sdpgym.processes import AR, ARMA, ARGarch, MarkovProcess
 from sdpgym_agents import DP, SDDP, PolicyGraphSDDP
 from support import refused
 
@@ -89,11 +89,39 @@ def test_a_process_is_followed_on_the_true_graph(method):
     assert played.scores == pytest.approx(paths.scores, abs=1e-3)
 
 
-def test_a_process_with_a_memory_needs_that_too():
-    process = ARMA(10, constant=5, phi=0.5, theta=0.5)
+@pytest.mark.parametrize(
+    "process",
+    [
+        ARMA([10, 20], constant=5, phi=[0.5, 0.7], theta=[0.4, -0.2]),
+        ARMA(10, constant=5, phi=0.5, theta=0.5).at_least(0),
+        ARGarch(1, mu=0.5, phi=0.3, omega=0.1, alpha_1=0.2, alpha_2=0.6),
+    ],
+)
+def test_the_memory_of_a_process_follows_from_its_record(process):
+    problem = PolicyGraph(buying(lambda s: s.process("need", process).sum()), Graph.linear(5))
+    (path,), seen = process.paths(5, 1), []
+    sdpgym.evaluate(problem, lambda o: seen.append(o) or [-1], scenarios=path[:, : process.size])
+    assert np.array(seen)[:, -path.shape[1] :] == pytest.approx(path, rel=1e-5, abs=1e-6)
+
+
+def test_the_memory_of_a_users_process_must_be_given():
+    process = MarkovProcess([1, 2], lambda stage, states, uniforms: states + uniforms, size=1)
     problem = PolicyGraph(buying(lambda stage: stage.process("need", process)), Graph.linear(2))
+    record = {"need": [10, 11]}
     with refused("lack 'need_memory'"):
-        sdpgym.evaluate(problem, lambda _: [-1], scenarios={"need": [10, 11]})
+        sdpgym.evaluate(problem, lambda _: [-1], scenarios=record)
+    record["need_memory"] = [2, 3]
+    assert sdpgym.evaluate(problem, lambda _: [-1], scenarios=record).mean == pytest.approx(63)
+
+
+def test_a_data_frame_is_one_scenario(planner):
+    class Frame:
+        columns = ("inflow",)
+
+        def __getitem__(self, name):
+            return [0, 70, 10]
+
+    assert planner.simulate(scenarios=Frame())["inflow"].tolist() == [[0, 70, 10]]
 
 
 @pytest.mark.parametrize(
