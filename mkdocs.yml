@@ -63,6 +63,7 @@ nav:
   - Your own:
       - guides/discrete-problems.md
       - guides/policy-graphs.md
+      - guides/coming-from.md
       - guides/agents.md
       - guides/data.md
       - guides/model-files.md
@@ -71,6 +72,7 @@ nav:
       - guides/large-dp.md
       - guides/sddp.md
       - guides/risk.md
+      - guides/simulation.md
       - guides/infinite-horizon.md
       - guides/nonconvex.md
       - guides/true-processes.md
