@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdpgym.envs import streams
+from sdpgym.envs.batch import Batch
 from sdpgym.envs.spaces import action_codec
 from sdpgym.errors import SdpgymError
 from sdpgym.evaluation.players import ListedStates, Player
@@ -74,9 +75,7 @@ def _play(
     """For each step: the scenarios that played it, their parts, and which had to be repaired."""
     problem, codec = player.problem, action_codec(player.problem)
     keys = streams.episode_key(streams.seed_key(seeds), 0 * seeds)
-    drawn = problem.start(streams.batch_uniforms(keys, 0, problem.draws))  # type: ignore[arg-type]
-    state, ended = None, np.zeros(len(seeds), bool)
-    drawn = [spread(column, len(seeds)) for column in drawn]
+    drawn, state, ended = Batch(problem, seeds).state, None, np.zeros(len(seeds), bool)
     player.begin(numbers)
     for step in range(replay.steps):
         state, playing = replay.arrive(step, state, drawn, ended)

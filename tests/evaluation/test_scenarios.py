@@ -7,6 +7,7 @@ from scipy import stats
 import sdpgym
 from graph_support import RandomGraph, reservoir
 from sdpgym import Graph, PolicyGraph
+from sdpgym.model import Between, Chance, Variable
 from sdpgym.processes import AR, ARMA, ARGarch, MarkovProcess
 from sdpgym_agents import DP, SDDP, PolicyGraphSDDP
 from support import refused
@@ -203,3 +204,26 @@ def test_a_long_run_average_is_the_mean_over_the_record():
 def test_outcomes_that_depend_on_the_state_are_refused():
     with refused("second problem whose noise is the record"):
         sdpgym.evaluate("Tiger", lambda _: 0, scenarios=[0, 1])
+
+
+def test_scenarios_are_played_on_held_out_instances():
+    class Fees(sdpgym.InstanceDistribution):
+        instance_variables = (Variable("fee", 0, 999),)
+        variables = (Variable("idle", 0, 0), *instance_variables)
+        actions, parts, criterion = (Variable("wait", 0, 0),), ("fee",), sdpgym.Finite(1)
+        initial_state, instance_draws, test_instances = (0,), 1, 5
+
+        def draw(self, noise):
+            return ((1000 * noise[0]).astype(int),)
+
+        def options(self, period, state):
+            return (Between(0, 0),)
+
+        def decide(self, period, state, action):
+            return state, {}
+
+        def chances(self, period):
+            return [Chance([0, 1], lambda fee, uses: (fee, {"fee": uses * fee[0]}), on=(1,))]
+
+    fees = sdpgym.evaluate(Fees(), lambda _: 0, scenarios=[[1]] * 9).scores
+    assert set(fees) <= set(Fees().instances("test").ravel())
