@@ -60,6 +60,32 @@ def test_at_a_kink_the_price_is_that_of_more_or_else_of_the_last_unit(backend):
     assert np.isnan(duals["rigid"]).all()
 
 
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
+def test_a_kink_close_by_in_a_large_row_changes_no_price(backend):
+    def build(stage, node):
+        made = stage.variable("made", high=[1e6, 1, 1, 1e7])
+        stage.require(made.sum() == 1e6 + [0.99, 1, 1.99, 2][node], name="demand")
+        stage.cost(made @ [0, 1, 4, 9000])
+
+    duals = simulated(build, Graph.linear(4), backend=backend).duals
+    assert duals["demand"][0] == pytest.approx([1, 4, 4, 9000])
+
+
+def test_prices_under_squares_and_risk_have_their_closed_form():
+    def build(stage, node):
+        stock, made = stage.state("stock", initial=0, high=50), stage.variable("made")
+        need = stage.random("need", [[2], [6, 10]][node])
+        stage.require(stock.incoming + made - stock.outgoing == need, name="demand")
+        stage.cost(made**2)
+
+    # Each step makes half of the need of both, which counts as 8 on average and 10 at worst.
+    for risk, price in [("mean", 10), ("worst-case", 12)]:
+        agent = SDDP(PolicyGraph(build, Graph.linear(2)), risk=risk).learn(iterations=12)
+        paths = agent.simulate(scenarios=[2, 7.5])
+        assert paths.duals["demand"] == pytest.approx(2 * paths["made"], rel=1e-4)
+        assert paths.duals["demand"][0, 0] == pytest.approx(price, rel=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_prices_are_finite_differences_of_the_extensive_form(seed):
     rng = np.random.default_rng(seed)

@@ -19,7 +19,7 @@ from sdpgym.model.graph.sampling import NodeStates
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 
 _NUDGE = 1e-5  # of a row's typical size: well above the solvers' tolerances
-_SMOOTH = 1e-4  # a dual that a nudge changes by a smaller share than this is not at a kink
+_AT_THE_KINK = 0.01  # the share of a nudge within which a kink counts as reached
 _MOST_VALUES = 2_000_000  # in the states of one batch of solves
 
 
@@ -82,30 +82,34 @@ class Pricer:
             An array of shape (episodes, *the constraint's shape).
         """
         rows = solved.node.wording.named_rows[name]
-        solver, nudges = self._solver(solved, rows.ravel())
         count, first = solved.states.shape
+        if not rows.size:
+            return np.zeros((count, *rows.shape))
+        solver, nudges = self._solver(solved, rows.ravel())
 
-        def duals(episodes: Array, places: Array, sign: float) -> Array:
-            """For each episode and place among the rows, the slopes with that row nudged."""
+        def solve(episodes: Array, places: Array, moves: Array) -> tuple[Array, Array]:
+            """For each episode, the value and all duals once the row at its place has moved."""
             states = np.pad(solved.states[episodes], [(0, 0), (0, rows.size)])
-            states[np.arange(len(places)), first + places] = sign * nudges[places]
+            states[np.arange(len(places)), first + places] = moves
             cases = Cases.zipped(states, solved.parameters[episodes])
             found = solver.solve(cases, solved.cuts, outputs=False)
-            return np.where(found.status[:, None] == Status.SOLVED, found.slopes[:, first:], np.nan)
+            failed = np.where(found.status == Status.SOLVED, 0, np.nan)
+            return found.values + failed, found.slopes[:, first:] + failed[:, None]
 
+        values, duals = solve(np.arange(count), np.zeros(count, int), np.zeros(count))
         prices = np.full((count, rows.size), np.nan)
-        if not rows.size:
-            return prices.reshape(count, *rows.shape)
         size = max(_MOST_VALUES // (first + rows.size + solved.parameters.shape[1]), 1)
         for sign in 1.0, -1.0:
-            open_ = np.argwhere(np.isnan(prices))
-            for start in range(0, len(open_), size):
-                episodes, places = open_[start : start + size].T
-                slopes = duals(episodes, places, sign)
-                prices[episodes, places] = slopes[np.arange(len(places)), places]
-        # Under a quadratic cost the nudge itself moves the price a little.
-        unmoved = duals(np.arange(count), np.zeros(count, int), 0.0)
-        prices = np.where(np.isclose(unmoved, prices, rtol=_SMOOTH, atol=0), unmoved, prices)
+            unpriced = np.argwhere(np.isnan(prices))
+            for start in range(0, len(unpriced), size):
+                episodes, places = unpriced[start : start + size].T
+                moves, own = sign * nudges[places], duals[episodes, places]
+                moved, slopes = solve(episodes, places, moves)
+                beside = slopes[np.arange(len(places)), places]
+                # The two tangents meet at the kink. One that lies further on is not this point's.
+                shortfall = values[episodes] - (moved - beside * moves)
+                further_on = abs(shortfall) > _AT_THE_KINK * abs((beside - own) * moves)
+                prices[episodes, places] = np.where(further_on, own, beside)
         return prices.reshape(count, *rows.shape)
 
     def _solver(self, solved: Solved, rows: Array) -> tuple[Solver, Array]:
