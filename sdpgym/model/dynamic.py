@@ -30,6 +30,13 @@ class Conditional:
     outcomes: int
     probabilities: Callable[[Columns], Array]
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.outcomes, int | np.integer) or self.outcomes < 1:
+            raise SdpgymError(
+                f"A Conditional takes the number of its outcomes, not {self.outcomes!r:.40}. They "
+                "are 0, 1 and so on, and the chance step's effect may look their values up."
+            )
+
     def quantile(self, values: Columns, level: Column) -> Column:
         """The first outcome at which the cumulative probability reaches a level.
 
@@ -325,11 +332,17 @@ class DynamicProgram(Problem):
             raise SdpgymError("the episode has ended there.")
         for period in np.unique(periods).tolist():
             some = select(states, periods == period)
-            for condition, holds in self.invariants(period, some).items():
-                if not np.all(holds):
-                    raise SdpgymError(f"in every state, {condition}.")
+            check_invariants(self, period, some)
             self.check_states(period, some)
         return periods, states
+
+
+def check_invariants(problem: DynamicProgram, period: int, states: Columns) -> None:
+    """Refuse states of one period that break one of the problem's `invariants`."""
+    for condition, holds in problem.invariants(period, states).items():
+        for row in np.flatnonzero(np.logical_not(holds))[:1]:
+            state = problem.decode_state([int(column[row]) for column in states])
+            raise SdpgymError(f"{state} is not a state: in every state, {condition}.")
 
 
 def whole(rows: Array, variables: Sequence[Variable]) -> list[Array]:

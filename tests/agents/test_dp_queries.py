@@ -6,7 +6,7 @@ from quantecon.markov import DiscreteDP, backward_induction
 
 import sdpgym
 from dp_support import Workshop, streamed
-from sdpgym_agents import DP, mdp_arrays
+from sdpgym_agents import DP, load, mdp_arrays
 from support import RandomModel, refused
 
 CRITERIA = [sdpgym.Finite(4, 0.9), sdpgym.Discounted(0.8), sdpgym.Average()]
@@ -92,6 +92,24 @@ def test_the_arrays_and_values_are_those_of_the_model_as_written():
     assert row.data == pytest.approx(model.odds[0, first][[*seen[row.indices[:-1], 1], -1]])
 
 
+@pytest.mark.parametrize("criterion", CRITERIA, ids=str)
+def test_a_loaded_solution_answers_for_a_state_that_the_start_cannot_reach(criterion, tmp_path):
+    problem, moved = Workshop(0, criterion), Workshop(0, criterion)
+    moved.initial_state = problem.unreachable
+    streamed(problem, threads=1).learn().save(tmp_path / "dp.zip")
+    agent = load(tmp_path / "dp.zip", problem)
+    assert problem.unreachable not in agent.policy()
+    arrays, values, q, _ = solved_elsewhere(moved)
+    states = np.flatnonzero(arrays.start)
+    pairs = np.flatnonzero(np.isin(arrays.state_indices, states))
+    seen = arrays.observations[arrays.state_indices[pairs]]
+    actions = np.transpose(np.unravel_index(arrays.action_indices[pairs], (3, 3)))
+    last = np.flatnonzero(~np.isnan(arrays.observations[:, 0]))[-1]
+    # Relative values are settled only up to a constant.
+    shift = (agent.values(arrays.observations[last]) + values[last]) * (criterion is CRITERIA[2])
+    assert agent.q_values(seen, actions) - shift == pytest.approx(-q[pairs], abs=1e-6)
+
+
 def test_given_actions_are_valued_as_the_env_plays_them():
     agent = DP(sdpgym.problem("SmallInventory")).learn()
     seen = [[0, 0], [2, 3], [3, 1]]  # too little is ordered, too much, and after the end
@@ -112,6 +130,8 @@ def test_raw_sounds_are_valued_by_what_predict_remembers():
 def test_what_cannot_be_answered_is_refused():
     with refused("nearest state has 0.85"):
         DP(sdpgym.problem("Tiger")).learn().values([0.8])
+    with refused(r"\(15, 15\) is not a state: .* stock and orders are at most"):
+        DP(sdpgym.problem("LostSales")).learn().q_values([[0, 0], [15, 15]])
     with refused("before it had the optimum"):
         DP(sdpgym.problem("LostSales")).learn(iterations=1).values([0, 0])
     agent = DP(sdpgym.problem("SmallInventory"), memory_limit=0.02).learn()
@@ -120,7 +140,7 @@ def test_what_cannot_be_answered_is_refused():
     with refused("must have shape"):
         agent.q_values([[0, 0]], [1, 2])
     with refused("does not apply to Newsvendor"):
-        mdp_arrays(sdpgym.problem("Newsvendor"))
+        mdp_arrays("Newsvendor")
     for name in "Serial", "RandomLotSizing":
         with pytest.raises(sdpgym.TooLargeError, match="too large to export"):
-            mdp_arrays(sdpgym.problem(name), memory_limit=0.1)
+            mdp_arrays(name, memory_limit=0.1)

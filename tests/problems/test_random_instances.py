@@ -10,7 +10,7 @@ import sdpgym
 import sdpgym_agents
 from sdpgym.envs.batch import Batch
 from sdpgym.envs.streams import episode_seeds
-from sdpgym.model import Between, Chance, InstanceDistribution, Variable, minimum
+from sdpgym.model import Between, Chance, Conditional, InstanceDistribution, Variable, minimum
 from sdpgym_agents import DP, Myopic
 from support import refused, within_error
 
@@ -190,6 +190,23 @@ def test_a_users_distribution_is_solved_and_judged(criterion):
     assert (exact.exact, sampled.exact) == (True, False)
     assert exact.mean == pytest.approx(planner.result.value - earned, rel=1e-5)
     assert abs(sampled.mean - exact.mean) <= 2 * sampled.ci
+    # The gap owes nothing to which instances the few episodes happen to draw.
+    table = sdpgym.compare(problem, {"dp": planner, "idle": Myopic(problem)}, 5, judge=True)
+    assert [row.gap for row in table.rows] == pytest.approx([0, exact.gap], abs=1e-6)
+
+
+def test_a_learner_meets_training_instances_alone():
+    met = set()
+
+    class Watched(Stall):
+        def decide(self, period, state, action):
+            met.update(zip(*(np.ravel(c).tolist() for c in state[1:]), strict=True))
+            return super().decide(period, state, action)
+
+    problem = Watched()
+    sdpgym_agents.DQN(problem).learn(steps=300)
+    assert len(met) > 30
+    assert {*map(problem.split_of, met)} == {"training"}
 
 
 def test_dp_solves_other_instances_on_demand_also_after_loading(tmp_path):
@@ -235,6 +252,8 @@ def test_faults_in_a_distribution_are_named():
     ]:
         with refused(message):
             DP(changed(**attributes)).learn()
+    with refused("takes the number of its outcomes"):
+        Conditional([0, 2], np.ones)
     with refused("has 2 parameters, not 1"):
         Stall().instance([3])
     with refused("split cannot be 'training'"):

@@ -136,7 +136,8 @@ class DP(Agent):
         """V*: the optimal value from each observation on, and 0 where the episode has ended.
 
         It is in the problem's own sense, as `value` is: a cost if the problem minimises, and
-        otherwise a profit. Under the average criterion it is the relative value.
+        otherwise a profit. Under the average criterion it is the relative value, of which only
+        differences between states have a meaning.
 
         Args:
             observations: The env's observations in rows, or one alone, for which the result has no

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdpgym.errors import TooLargeError
 from sdpgym.model.columns import Array, Columns, select, spread
-from sdpgym.model.dynamic import DynamicProgram
+from sdpgym.model.dynamic import DynamicProgram, check_invariants
 from sdpgym.model.problem import check_observed
 from sdpgym_agents.dp.instances import InstanceSolve
 from sdpgym_agents.dp.judging import played_values
@@ -59,7 +59,9 @@ class ValueQuery:
         most = max(_CHOICES_AT_A_TIME // math.prod(self._sizes), 256)
         for period in np.unique(self._periods[~self._ended]).tolist():
             every = np.flatnonzero(~self._ended & (self._periods == period))
-            for solve, rows, own in self._solve.pieces(select(self._states, every)):
+            states = select(self._states, every)
+            check_invariants(self._problem, period, states)
+            for solve, rows, own in self._solve.pieces(states):
                 for some in (slice(first, first + most) for first in range(0, len(rows), most)):
                     yield period, Piece(solve, every[rows[some]], select(own, some))
 
