@@ -80,6 +80,7 @@ nav:
   - Experiments:
       - comparison.md
       - guides/sweeps.md
+      - guides/reports.md
       - guides/regret.md
       - guides/*.md
       - benchmarks.md

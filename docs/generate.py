@@ -29,6 +29,42 @@ FAMILIES = {
     "random-instances": ("Random instances", "Random.*"),
     "applications": ("Production, portfolio and airline", "Production|Portfolio|Airline"),
 }
+INTRODUCTIONS = {
+    "inventory": """
+        In these problems you order one good to meet a random demand. Too much costs money to
+        hold, and too little loses sales or leaves a *backlog* of units that are owed.
+        SmallInventory, LotSizing and LostSales have whole units, and `dp` solves them exactly.
+        The newsvendors and Assembly have continuous amounts, and are for SDDP and its family.""",
+    "harder-inventory": """
+        These inventory problems have a state of many parts, and most have several orders to
+        place at once. A *lead time* is the number of periods that an order takes to arrive.
+        Each problem has classic [ordering rules](../agents.md#ordering-rules) to compare with.""",
+    "bowser": """
+        A *bowser* is a small fuel tanker. It drives around a building site to refuel the
+        machines there, called *assets*, and fills up at a *cistern*. Driving costs money, and
+        so does an asset that runs dry. jsdp is Rossi's Java library, from which the instances
+        are known.""",
+    "hydrothermal": """
+        A power system meets its demand with water, which is free but limited, or with thermal
+        plants, which burn fuel. Water that is used today may be missed in a drought, when unmet
+        demand, the *deficit*, costs far more than fuel. States and actions are continuous, so
+        the reference is a bound from [SDDP](../guides/sddp.md).""",
+    "cheese": """
+        A farmer makes cheese and sells it at a market. These small problems show [decisions
+        that change the probabilities](../guides/nonconvex.md) of what happens next, and
+        learning which of two models is true.""",
+    "tiger": """
+        This is the classic problem of partial observation. With `observation="raw"` it tests
+        whether an agent can remember.""",
+    "random-instances": """
+        In these problems each episode plays another instance, whose figures are part of the
+        observation. An agent has to generalise, since it is scored on instances that it never
+        trained on.""",
+    "applications": """
+        These are larger applications from the literature on SDDP. Their noise is continuous or
+        depends on its past, so a planner solves [a finite model](../guides/true-processes.md)
+        of it. MSPPy is a Python library for such problems, and its paper describes two of them.""",
+}
 HERE = Path(__file__).parent
 # The parameters of an env's picture, where the defaults would show less.
 PICTURED = {
@@ -48,11 +84,14 @@ PLAYERS = {
 ORIGIN = "`make format` writes this page from the docstrings."
 
 
-def family(title: str, pattern: str) -> str:
+def family(page: str) -> str:
+    title, pattern = FAMILIES[page]
     lines = [
-        f"# {title}\n",
-        "Each has the id `sdpgym/<Name>-v0`, and takes its parameters as keywords or with `--set`.",
-        f"[Envs](../envs.md) has the rules that all keep. {ORIGIN}",
+        f"# {title}\n\n{inspect.cleandoc(INTRODUCTIONS[page])}\n",
+        "Each env has the id `sdpgym/<Name>-v0`. Give its parameters as keywords, or with `--set`",
+        "on the command line. The defaults below are in JSON, where `null` is `None`. A reward's",
+        '*parts* are the keys of `info["costs"]`. [Envs](../envs.md) has the rules that all keep.',
+        ORIGIN,
     ]
     for name in filter(re.compile(pattern).fullmatch, CATALOGUE):
         kind = problem_class(name)
@@ -138,7 +177,7 @@ def api() -> str:
 
 
 def pages() -> dict[Path, str]:
-    found = {HERE / f"envs/{name}.md": family(*about) for name, about in FAMILIES.items()}
+    found = {HERE / f"envs/{name}.md": family(name) for name in FAMILIES}
     return found | {HERE / "api.md": api()}
 
 

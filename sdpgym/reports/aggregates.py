@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from sdpgym.evaluation.comparison import Comparison
 from sdpgym.evaluation.rows import Row
 from sdpgym.model.columns import Array
+from sdpgym.reports.contenders import Contender, counted_rows, precedence
 from sdpgym.sweeps.standings import Standing
 
 THRESHOLDS = np.geomspace(1e-3, 10, 81)
@@ -31,43 +31,31 @@ class Aggregate(NamedTuple):
     """Shape (3, thresholds): likewise, the share of runs whose gap is within each threshold."""
     marks: list[str]
     """Those of any of its rows."""
+    published: bool = False
+
+    @property
+    def label(self) -> str:
+        """The agent's name, which is marked if its rows are published."""
+        return Contender(self.agent, self.published).label
 
 
 def aggregates(standings: Iterable[Standing]) -> list[Aggregate]:
     """Each agent's aggregate. Those on the same problems come together, the best first."""
-    counted: dict[str, dict[str, tuple[Standing, Row]]] = {}  # by agent and problem's fingerprint
+    counted: dict[Contender, dict[str, tuple[Standing, Row]]] = {}  # by the problem's fingerprint
     for standing in standings:
-        sound = (row for row in standing.rows if row.reference and not row.reference_beaten)
-        ranked = [row for row in sound if row.behind is not None]
-        for row in ranked:
-            job = standing.records[row.agent][0].job
-            own, entry = counted.setdefault(job.agent, {}), (standing, row)
-            own[job.fingerprint] = max(entry, own.get(job.fingerprint, entry), key=_precedence)
+        for contender, row in counted_rows(standing).items():
+            if row.gap is not None and not row.reference_beaten:
+                key = standing.records[row.agent][0].job.fingerprint
+                own, entry = counted.setdefault(contender, {}), (standing, row)
+                own[key] = max(entry, own.get(key, entry), key=lambda one: precedence(*one))
     found = []
-    for agent, own in counted.items():
+    for (agent, published), own in counted.items():
         rows = [row for _, row in own.values()]
-        gaps = [_gaps(standing.comparison, row) for standing, row in own.values()]
+        gaps = [standing.comparison.gaps(row.agent) for standing, row in own.values()]
         problems, marks = [r.problem for r in rows], sorted({m for r in rows for m in r.marks})
-        found.append(Aggregate(agent, rows[-1].access, problems, *summarise(gaps), marks))
+        iqm, profile = summarise(gaps)
+        found.append(Aggregate(agent, rows[-1].access, problems, iqm, profile, marks, published))
     return sorted(found, key=lambda one: (-len(one.problems), one.problems, one.iqm[0]))
-
-
-def _precedence(entry: tuple[Standing, Row]) -> tuple[bool, int, int, float]:
-    """Of an agent's several rows on one problem, the one for which this is greatest counts."""
-    standing, row = entry
-    suite = standing.records[row.agent][0].job.suite
-    return bool(suite), row.seeds, row.episodes, row.seconds or 0
-
-
-def _gaps(comparison: Comparison, row: Row) -> Array:
-    """A row's gaps, of shape (training seeds, episodes).
-
-    Where an optimal policy played, each is measured from its score on the same episode.
-    """
-    scores, reference = comparison.scores(row.agent), row.reference or 0.0
-    optimal, episodes = comparison.optimal_scores, scores.shape[1]
-    baseline = reference if optimal is None or len(optimal) < episodes else optimal[:episodes]
-    return np.asarray(comparison.sign * (scores - baseline) / abs(reference))
 
 
 def summarise(tables: Sequence[Array], resamples: int = _RESAMPLES) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def as_markdown(board: Board) -> str:
     table = ["| " + " | ".join(map(in_markdown, line)) + " |" for line in lines]
     table.insert(1, "| --- |" + " ---: |" * (len(board.headings) - 1))
     notes = (f"Note: {in_markdown(note)}" for note in board.notes)
-    return "\n\n".join([f"## {in_markdown(board.title)}", "\n".join(table), *notes])
+    return "\n\n".join([f"### {in_markdown(board.title)}", "\n".join(table), *notes])
 
 
 def as_latex(boards: Sequence[Board]) -> str:

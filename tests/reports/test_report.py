@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from scipy import stats
 from sdpgym.agent.training import Result
 from sdpgym.cli import main
 from sdpgym.reports.aggregates import THRESHOLDS, aggregates, interquartile_mean, summarise
-from sdpgym.sweeps.records import Job, Mark, Record, write_record
+from sdpgym.sweeps.records import Job, Mark, Record, read_records, write_record
 from sdpgym.sweeps.standings import standings
 from sdpgym.sweeps.suites import Budget
 
@@ -73,6 +74,16 @@ def test_names_stay_text_in_markdown_and_latex(folder):
     assert latex.count(r"\begin{table}") == latex.count(r"\end{table}") == 3
 
 
+@pytest.mark.parametrize("place", ["formats/stored", "sweeps/stored"])
+def test_results_of_earlier_versions_give_a_report(place, tmp_path):
+    stored = Path(__file__).parents[1] / place
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["report", str(stored), "--out", str(tmp_path), "--no-published"])
+    with (tmp_path / "report.csv").open() as file:
+        means = sorted(float(row["mean"]) for row in csv.DictReader(file))
+    assert means == pytest.approx(sorted(np.mean(one.scores) for one in read_records([stored])))
+
+
 def test_the_page_in_a_browser(folder, tmp_path):
     browser = next(
         filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
@@ -81,15 +92,18 @@ def test_the_page_in_a_browser(folder, tmp_path):
         assert not os.environ.get("SDPGYM_REQUIRE_BROWSER"), "Chromium is not on the PATH"
         pytest.skip("Chromium is not on the PATH")
     page = (folder / "report.html").read_text()
-    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
     probe = """<script>addEventListener("load", () => {
-      const table = document.querySelector("table"), seen = {title: document.title};
+      const table = document.querySelector("table.board"), seen = {title: document.title};
       const names = () => [...table.tBodies[0].rows].map((row) => row.textContent.slice(0, 2));
       const gap = [...table.querySelectorAll("button")].find((b) => b.textContent == "gap %");
       seen.name = table.tBodies[0].rows[2].cells[0].textContent;
       seen.colours = [0, 1].map((k) => getComputedStyle(table.tBodies[0].rows[k]).backgroundColor);
       gap.click(); seen.up = names(); gap.click(); seen.down = names();
       seen.pictures = [...document.images].map((image) => image.naturalWidth > 0);
+      seen.heat = document.querySelector("#gaps tbody td").getAttribute("title");
+      document.body.style.width = "320px";
+      seen.overflow = document.body.scrollWidth - document.body.clientWidth;
       document.body.textContent = JSON.stringify(seen);
     })</script>"""
     (tmp_path / "page.html").write_text(page + probe)
@@ -103,7 +117,7 @@ def test_the_page_in_a_browser(folder, tmp_path):
         (tmp_path / "page.html").as_uri(),
     ]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom)[1]))
+    seen = json.loads(html.unescape(re.search(r"<body[^>]*>(.*)</body>", dom)[1]))
     assert (seen["title"], seen["name"], seen["pictures"]) == (
         "sdpgym leaderboard",
         NAME,
@@ -112,6 +126,8 @@ def test_the_page_in_a_browser(folder, tmp_path):
     assert seen["up"] == ["dp", "tw", "=<", "fa", "fa", "sl"]
     assert seen["down"] == ["fa", "fa", "=<", "tw", "dp", "sl"]
     assert len(set(seen["colours"])) == 2
+    assert seen["heat"].startswith(f"{NAME} on {NAME}: 20.00 ± ")
+    assert seen["overflow"] == 0  # on a phone, only the tables and the plots scroll sideways
 
 
 def test_the_interquartile_mean_equals_scipys_and_weighs_problems_alike():
