@@ -68,6 +68,14 @@ def not_convex(problem: Problem) -> str | None:
     return None
 
 
+def not_plain(problem: Problem) -> str | None:
+    """The objection of an agent whose cost-to-go is a convex function of the states alone."""
+    if reason := not_convex(problem):
+        return reason
+    moving = graph_of(problem).has_objective_states
+    return "it takes no objective states; use sddp" if moving else None
+
+
 def children_key(transitions: Transitions) -> bytes:
     """A key that is the same for nodes with the same children, which share each solve of those."""
     return np.sort(transitions.children).tobytes()

@@ -9,7 +9,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError, unknown
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.horizon import first_steps
-from sdpgym.model.graph.nodes import END
+from sdpgym.model.graph.nodes import END, Node
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.sampling import NodeStates, by_node
 
@@ -87,6 +87,14 @@ def naming_the_step(step: int) -> Iterator[None]:
         raise
 
 
+def _only_moves(node: Node, slots: Array, given: Array) -> bool:
+    """Whether some random values do nothing but move objective states, all of which are given."""
+    moved, program = node.update.rows[np.isin(node.update.parameters, slots)], node.template.program
+    every = program.outputs, program.constraints, program.low, program.high
+    used = any(np.isin(terms.parameters, slots).any() for terms in every)
+    return bool(len(moved) and given[moved].all() and not used)
+
+
 class GraphScenarios:
     """The nodes and random values of a policy graph's episodes, as a user has given them.
 
@@ -139,8 +147,10 @@ class GraphScenarios:
         """
         nodes = drawn.nodes if self._nodes is None else self._nodes[numbers, step]
         randoms = np.zeros_like(drawn.randoms)
+        slots, initial = self.graph.objective_states
+        earlier = before.randoms[:, slots] if before else np.tile(initial, (len(nodes), 1))
         for number, rows in by_node(nodes):
-            randoms[rows] = self._randoms(number, step, numbers[rows])
+            randoms[rows] = self._randoms(number, step, numbers[rows], earlier[rows])
         here = drawn._replace(nodes=nodes.copy(), randoms=randoms)
         if len(self.graph.models) == 1:
             return here
@@ -160,20 +170,28 @@ class GraphScenarios:
                 states.append(np.hstack([seen, memory]))
             self._values[name + _MEMORY] = np.stack(states, axis=1)[..., slots.size :]
 
-    def _randoms(self, number: int, step: int, rows: Array) -> Array:
-        node = self.graph.nodes[number]
+    def _randoms(self, number: int, step: int, rows: Array, earlier: Array) -> Array:
+        """A node's random values. Objective states that are not given follow from `earlier`."""
+        node, moving = self.graph.nodes[number], self.graph.objective_states.slots
         randoms = np.tile(node.outcomes[0], (len(rows), 1))
+        given = np.zeros(randoms.shape[1], bool)
+        for name in self._values:
+            given[self.graph.randoms.blocks[name]] = True
         for name in node.randoms:
             slots = self.graph.randoms.blocks[name].ravel()
             if name in self._values:
                 check_given(name, step, rows, values := self._values[name][rows, step])
                 randoms[:, slots] = values.reshape(len(rows), -1)
+            elif slots.size and np.isin(slots, moving).all():
+                continue
+            elif len(self.graph.models) == 1 and _only_moves(node, slots, given[moving]):
+                randoms[:, slots] = node.probabilities[0] @ node.outcomes[:, slots]
             elif np.ptp(node.outcomes[:, slots], axis=0).any() or set(slots) & set(node.unlisted):
                 raise SdpgymError(
                     f"The scenarios lack {name!r}, which is random at node {node.label!r}. To have "
                     "it drawn, take its values from a simulation."
                 )
-        return randoms
+        return np.where(given, randoms, node.updated(randoms, moving, earlier))
 
     def _beliefs(
         self, step: int, before: NodeStates | None, here: NodeStates, numbers: Array

@@ -33,6 +33,7 @@ def exportable(problem: Problem) -> PolicyGraph:
     obstacles = {
         "options, that is, transitions that depend on a decision": graph.option_names,
         "candidate models and beliefs": len(graph.models) > 1,
+        "objective states": graph.has_objective_states,
         "convex costs": any(template.curves for template in graph.templates),
         "random factors of squares (put their square roots inside the squares)": any(
             (_paid_for_squares(t.program).parameters != FIXED).any() for t in graph.templates

@@ -11,7 +11,15 @@ from sdpgym import Graph, PolicyGraph
 from sdpgym.lp import highs
 from sdpgym.lp.program import Cases
 from sdpgym.lp.solver import Solver
-from sdpgym_agents import SDDP, Extensive, PerfectInformation, PolicyGraphSDDP, RollingHorizon, load
+from sdpgym_agents import (
+    SDDP,
+    Extensive,
+    PerfectInformation,
+    PolicyGraphSDDP,
+    RollingHorizon,
+    load,
+    risk,
+)
 from support import refused
 
 Q = np.array([[2, 1, 0], [1, 2, -1], [0, -1, 1.5]])
@@ -144,6 +152,46 @@ def test_the_other_planners_and_the_upper_model_take_squares():
     known = sorted(best_plan([path]).fun for path in itertools.product([1, 5], repeat=2))
     scores = PerfectInformation(problem, episodes=20).learn().scores
     np.testing.assert_allclose(np.unique(scores.round(7)), known, atol=1e-6)
+
+
+@pytest.mark.parametrize("cuts", ["single", "multiple"])
+def test_a_risk_measure_takes_squares(cuts):
+    def later(level, target):
+        best = ((target + 2 * level) / 3).clip(0, 4)
+        return (best - target) ** 2 + 2 * (best - level) ** 2
+
+    levels = np.linspace(0, 4, 40_001)
+    worst = np.maximum(later(levels, 1), later(levels, 5))
+    optimum = max(((levels - w) ** 2 + 2 * levels**2 + worst).min() for w in (1, 5))
+    agent = SDDP(tracking(2), risk=risk.WorstCase(), cuts=cuts, paths=2).learn(iterations=12)
+    assert optimum * (1 - 1e-4) <= agent.result.value <= optimum
+
+
+def test_a_cycle_takes_squares():
+    result = SDDP(regulator(Graph.cyclic(1, 0.3)), paths=4).learn(iterations=20).result
+    assert riccati(50, 0.3) * 0.995 <= result.value <= riccati(50, 0.3)
+
+
+def test_a_process_may_stand_inside_a_square():
+    process = sdpgym.processes.AR(2, constant=1, phi=0.5)
+
+    def build(stage, node):
+        guess = stage.state("guess", initial=2, low=-9, high=9)
+        stage.cost((guess.incoming - stage.process("w", process)[0]) ** 2)
+
+    agent = SDDP(PolicyGraph(build, Graph.linear(2)), discretisation={"samples": 4}, paths=1)
+    variance = agent.discretisation.graph.nodes[1].outcomes[:, 0].var()
+    assert agent.discretisation.method == "time-series"
+    assert agent.learn(iterations=20).result.value == pytest.approx(variance, rel=1e-5)
+
+
+def test_the_fingerprint_knows_which_variable_is_squared():
+    def problem(entry):
+        return PolicyGraph(
+            lambda s, _: s.cost(s.variable("x", shape=2)[entry] ** 2), Graph.linear(1)
+        )
+
+    assert problem(0).fingerprint == problem(0).fingerprint != problem(1).fingerprint
 
 
 def test_options_may_switch_squares_on():

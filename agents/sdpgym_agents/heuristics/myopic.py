@@ -17,6 +17,7 @@ from sdpgym_agents.dp.stored.period import PeriodBuilder
 from sdpgym_agents.dp.stored.recursion import myopic_tables
 from sdpgym_agents.dp.tables import TablePolicy
 from sdpgym_agents.graphs import act_by_node, not_a_graph
+from sdpgym_agents.sddp.cuts.saddles import Saddle
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 
 
@@ -37,7 +38,8 @@ class Myopic(Agent):
     def __init__(self, problem: Problem, *, seed: Seed = 0, memory_limit: Positive = 2) -> None:
         super().__init__(problem, seed=seed)
         if isinstance(problem, PolicyGraph):
-            model = ValueFunction(problem)  # without cuts, the future costs nothing
+            # Without cuts the future costs nothing, whatever the beliefs or objective states.
+            model = ValueFunction(problem, saddle=Saddle())
             self._choose = partial(
                 act_by_node, problem, decide=partial(model.decide, independent=True)
             )

@@ -8,7 +8,7 @@ from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.graph.nodes import Transitions
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import edges_of, graph_of, not_a_graph, not_convex
+from sdpgym_agents.graphs import edges_of, graph_of, not_a_graph, not_plain
 
 
 def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
@@ -16,7 +16,7 @@ def not_stationary(problem: Problem, periodic: bool = False) -> str | None:
     if reason := not_a_graph(problem):
         return reason + ("; use dp" if isinstance(problem, DynamicProgram) else "")
     graph = graph_of(problem)
-    if reason := not_convex(problem):
+    if reason := not_plain(problem):
         return reason
     if graph.has_integers:
         return "it takes no integers; use policy-graph"

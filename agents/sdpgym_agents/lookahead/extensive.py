@@ -19,11 +19,13 @@ from sdpgym.model.graph.sampling import NodeStates
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import Decisions, act_by_node, graph_of
 from sdpgym_agents.lookahead.tree import (
+    Tree,
     check_solved,
     deadline_of,
     full_tree,
     no_single_program,
     unroll,
+    with_objective_states,
 )
 
 _MOST_COLUMNS = 2_000_000
@@ -49,7 +51,7 @@ class Extensive(Agent):
     @checked
     def __init__(self, problem: Problem, *, seed: Seed = 0) -> None:
         super().__init__(problem, seed=seed)
-        self._subtrees: dict[int, tuple[Solver, Array, Array]] = {}
+        self._subtrees: dict[int, tuple[Solver, Tree, Array]] = {}
         self._value: float | None = None
 
     @classmethod
@@ -93,15 +95,15 @@ class Extensive(Agent):
         if number not in self._subtrees:
             tree, outcomes = full_tree(graph, number)
             solver = Solver(unroll(graph, tree, acting=True), exact=True)
-            self._subtrees[number] = solver, tree.nodes, outcomes
-        solver, nodes, later = self._subtrees[number]
+            self._subtrees[number] = solver, tree, outcomes
+        solver, tree, later = self._subtrees[number]
         seen, inverse = np.unique(
             np.hstack([here.states, here.randoms]), axis=0, return_inverse=True
         )
-        parameters = np.hstack([seen[:, size:], np.tile(later, (len(seen), 1))])
-        cases = Cases.zipped(seen[:, :size], parameters)
+        parameters = [with_objective_states(graph, tree, later, own[None, size:]) for own in seen]
+        cases = Cases.zipped(seen[:, :size], np.array(parameters))
         found = solver.solve(cases, independent=True)
-        check_solved(graph, nodes, solver, cases, found)
+        check_solved(graph, tree.nodes, solver, cases, found)
         return Decisions(0 * inverse, found.outputs[inverse], found.values[inverse])
 
 
@@ -111,10 +113,9 @@ def _optimum(graph: PolicyGraph, deadline: float | None) -> float | None:
     program = unroll(graph, tree)
     if is_past(deadline):
         return None
-    solver, case = (
-        Solver(program, "highs", exact=True),
-        Cases.zipped(graph.initial[None], outcomes[None]),
-    )
+    solver = Solver(program, "highs", exact=True)
+    parameters = with_objective_states(graph, tree, outcomes, outcomes[:0])
+    case = Cases.zipped(graph.initial[None], parameters[None])
     found = solver.solve(case, outputs=False, deadline=deadline)
     if found.status[0] == Status.TIMED_OUT:
         return None

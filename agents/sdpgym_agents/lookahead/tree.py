@@ -13,6 +13,7 @@ from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.failure import stage_error
 from sdpgym.model.graph.policy_graph import PolicyGraph
+from sdpgym.model.graph.sampling import by_node
 from sdpgym.model.graph.solving import with_tie_breaking
 from sdpgym.model.problem import Problem
 from sdpgym_agents.graphs import graph_of, not_convex
@@ -119,7 +120,8 @@ def full_tree(graph: PolicyGraph, start: int | None = None) -> tuple[Tree, Array
             tree has a first branch for each child of the root and each of its outcomes.
 
     Returns:
-        The tree, and the random values of its branches in turn.
+        The tree, and a row of random values for each branch that has an outcome. Their objective
+        states are left to `with_objective_states`.
     """
     # Each way on from each node, and lastly from the root, is a child with one of its outcomes.
     ways = [
@@ -146,7 +148,28 @@ def full_tree(graph: PolicyGraph, start: int | None = None) -> tuple[Tree, Array
         taken.append(way)
         branches = branches[-1] + 1 + np.arange(len(way))
     fields = zip(*levels[start is None :], strict=True)  # the root is no branch
-    return Tree(*map(np.concatenate, fields)), outcomes[np.concatenate(taken)].ravel()
+    return Tree(*map(np.concatenate, fields)), outcomes[np.concatenate(taken)]
+
+
+def with_objective_states(graph: PolicyGraph, tree: Tree, randoms: Array, first: Array) -> Array:
+    """The parameters of a tree's program, in which each branch's objective states follow its path.
+
+    Args:
+        graph: The graph whose nodes the tree visits.
+        tree: The branches, level by level.
+        randoms: What `full_tree` gave with it.
+        first: The random values of the branch that it left to the caller, with shape (0 or 1, ...).
+    """
+    (slots, initial), randoms = graph.objective_states, np.vstack([first, randoms])
+    done = len(first) if len(slots) else len(randoms)
+    while done < len(randoms):
+        level = np.arange(done, tree.parents.searchsorted(done))
+        for number, rows in by_node(tree.nodes[level]):
+            parents = tree.parents[own := level[rows]]
+            before = np.where(parents[:, None] < 0, initial, randoms[parents][:, slots])
+            randoms[own] = graph.nodes[number].updated(randoms[own], slots, before)
+        done += len(level)
+    return randoms.ravel()
 
 
 def deadline_of(run: Run) -> float | None:

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -122,7 +122,7 @@ class Discretisation:
 
     def _finite(self) -> PolicyGraph:
         true = self.problem
-        nodes = [*map(_sampled, true.nodes, self._uniforms)]
+        nodes = [*map(partial(_sampled, true.objective_states.slots), true.nodes, self._uniforms)]
         if self.lattice:
             return true.with_nodes(self._on_lattice(nodes, self.lattice))
         return self._as_series(nodes) if self.method else true.with_nodes(nodes)
@@ -270,7 +270,7 @@ def discretise(true: PolicyGraph, given: Any, seed: int) -> Discretisation | Non
     return given
 
 
-def _sampled(node: Node, uniforms: Array) -> Node:
+def _sampled(objective_slots: Array, node: Node, uniforms: Array) -> Node:
     """The node with each listed outcome paired with each draw."""
     listed, drawn = np.divmod(np.arange(len(node.outcomes) * len(uniforms)), len(uniforms))
     outcomes = node.outcomes[listed]
@@ -280,5 +280,5 @@ def _sampled(node: Node, uniforms: Array) -> Node:
         outcomes=outcomes,
         probabilities=node.probabilities[:, listed] / len(uniforms),
         samplers=(),
-        unlisted=(),
+        unlisted=tuple(objective_slots.tolist()),
     )

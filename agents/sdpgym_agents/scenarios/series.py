@@ -18,6 +18,8 @@ def obstacle(graph: PolicyGraph) -> str | None:
     slots, process = graph.noise_process
     if not isinstance(process, AffineProcess):
         return "the process is not affine in its last state"
+    if any(np.isin(node.update.parameters, slots).any() for node in graph.nodes):
+        return "the process moves an objective state"
     for program in (template.program for template in graph.templates):
         if np.isin(
             np.concatenate([program.factors, program.low.parameters, program.high.parameters]),

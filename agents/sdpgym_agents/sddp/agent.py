@@ -34,6 +34,7 @@ from sdpgym_agents.sddp.analysis.simulation import Simulation, simulate, simulat
 from sdpgym_agents.sddp.bounds.bracket import POINTS, Bracket, check_keywords
 from sdpgym_agents.sddp.bounds.estimate import Estimate, estimate, with_gap
 from sdpgym_agents.sddp.cuts import files
+from sdpgym_agents.sddp.cuts.saddles import no_saddle
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 from sdpgym_agents.sddp.model import Model, compile_routines
 from sdpgym_agents.sddp.plugins import protocols
@@ -151,7 +152,7 @@ class SDDP(Agent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return not_convex(problem)
+        return not_convex(problem) or no_saddle(graph_of(problem))
 
     @classmethod
     def recommended(cls, problem: Problem) -> bool:
@@ -375,6 +376,7 @@ class SDDP(Agent):
 
     def _export(self) -> dict[str, Array]:
         arrays = self.discretisation.export() if self.discretisation else {}
+        arrays |= self._model.training.saddle.export()
         for suffix, pool in self._model.training.named_pools().items():
             arrays |= {f"{name}_{suffix}": array for name, array in pool.export().items()}
         return arrays
@@ -382,5 +384,6 @@ class SDDP(Agent):
     def _restore(self, arrays: dict[str, Array]) -> None:
         if self.discretisation:
             self.discretisation.restore(arrays)
+        self._model.training.saddle.restore(arrays)
         for suffix, pool in self._model.training.named_pools().items():
             pool.restore({name: arrays[f"{name}_{suffix}"] for name in pool.export()})

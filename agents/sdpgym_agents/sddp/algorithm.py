@@ -63,7 +63,8 @@ def forward_pass(
         The states in which the paths left each node, from the last step back to the first.
     """
     visits = sample_paths(training, paths, training.rng, steps)
-    return [TrialPoints(v.node, v.outgoing, v.here.beliefs) for v in reversed(visits)]
+    saddle = training.value_function.saddle
+    return [TrialPoints(v.node, v.outgoing, saddle.at(v.here)) for v in reversed(visits)]
 
 
 def backward_pass(training: TrainingState, trial_points: Iterable[TrialPoints]) -> None:
@@ -84,12 +85,13 @@ def _add_cuts(training: TrainingState, points: TrialPoints) -> float:
     """Solve every outcome of every child from the points, and cut all parents of those children."""
     value_function, solver = training.value_function, training.solver(training.plugins.duality)
     gain, training.children = 0.0, {}
+    weights = value_function.saddle.weights(points.node, points.beliefs)
     try:
         for family in value_function.families[points.node]:
             training.children = solver.solve(family, points.states, points.beliefs)
             cuts = new_cuts(value_function, family, points.states, training.children)
             for pool, cut in zip(family.pools, cuts, strict=True):
-                gain = max(gain, pool.add(points.states, points.beliefs, cut))
+                gain = max(gain, pool.add(points.states, weights, cut))
     except StageError as error:
         if error.status != Status.DOUBTFUL:
             raise

@@ -13,6 +13,7 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.graph.topology import Graph
 from sdpgym_agents.sddp.bounds.derived import derive_bounds
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
+from sdpgym_agents.sddp.plugins.corners import with_corner_cuts
 from sdpgym_agents.sddp.plugins.forward import is_linear_chain
 from sdpgym_agents.sddp.plugins.multiple import with_outcome_cuts
 from sdpgym_agents.sddp.plugins.protocols import Plugins
@@ -40,6 +41,8 @@ class Model:
         """The value function on the training graph as it is, with no edges of probability 0."""
         if self.unfilled.outcome_pools:
             self.plugins = with_outcome_cuts(plugins)
+        if plugins.forms.training.has_objective_states:
+            self.plugins = with_corner_cuts(plugins)
         filled = None if self.unfilled.multiple else with_common_children(self.unfilled.graph)
         self.training = self.unfilled.on(filled) if filled else self.unfilled
         self.policy = self.unfilled.on(plugins.forms.acting)

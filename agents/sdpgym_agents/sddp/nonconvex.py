@@ -8,8 +8,9 @@ from pydantic import Field
 from sdpgym.checking import Count, Positive, PositiveCount, checked
 from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
-from sdpgym_agents.graphs import not_a_graph
+from sdpgym_agents.graphs import graph_of, not_a_graph
 from sdpgym_agents.sddp.agent import SDDP
+from sdpgym_agents.sddp.cuts.saddles import no_saddle
 from sdpgym_agents.sddp.plugins.duality import ConvexRelaxation, CutKind
 from sdpgym_agents.sddp.plugins.protocols import Plugins
 from sdpgym_agents.sddp.plugins.stopping import Stalling
@@ -63,7 +64,7 @@ class PolicyGraphSDDP(SDDP):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return not_a_graph(problem)
+        return not_a_graph(problem) or no_saddle(graph_of(problem))
 
     @classmethod
     def recommended(cls, problem: Problem) -> bool:

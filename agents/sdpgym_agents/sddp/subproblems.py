@@ -176,7 +176,7 @@ class ChildSolver(NamedTuple):
     """For a handler that samples."""
 
     def solve(self, family: Family, states: Array, beliefs: Array) -> dict[int, ChildValues]:
-        """The values of a family's children, by their numbers, from rows of states and beliefs."""
+        """The values of a family's children, by their numbers, from states and `Saddle.points`."""
         edges = family.edges[0].T
         return {
             child: self._solve_child(child, states, beliefs, edge)
@@ -185,8 +185,8 @@ class ChildSolver(NamedTuple):
 
     def first_stage(self) -> dict[int, ChildValues]:
         """The values of the root's children."""
-        graph = self.value_function.graph
-        return self.solve(self.value_function.root, graph.initial[None], graph.prior[None])
+        own = self.value_function
+        return self.solve(own.root, own.graph.initial[None], own.saddle.start[None])
 
     def expected(
         self, transitions: Transitions, option: int, states: Array, beliefs: Array
@@ -203,14 +203,9 @@ class ChildSolver(NamedTuple):
         shape = len(states), len(node.outcomes)
         pairs = value_function.solving_order(node, states)
         outcomes, places = pairs[1], pairs[0] * shape[1] + pairs[1]
-        probabilities, randoms = node.probabilities, node.outcomes
-        if value_function.learning:  # each outcome leads to a belief of its own, by Bayes' rule
-            joint = (beliefs * edge)[:, None, :] * node.probabilities.T
-            probabilities = joint.sum(axis=2)
-            # A case that cannot happen has no weight, so any belief will do for it.
-            joint = np.where(probabilities[..., None] > 0, joint, value_function.graph.prior)
-            beliefs = (joint / joint.sum(axis=2, keepdims=True)).reshape(len(places), -1)
-            randoms, pairs = np.tile(node.outcomes, (shape[0], 1)), np.array([pairs[0], places])
+        probabilities, randoms, beliefs = value_function.saddle.following(node, edge, beliefs)
+        if value_function.saddle.size:  # each point and outcome has parameters of its own
+            pairs = np.array([pairs[0], places])
 
         def cases(option: int) -> Cases:
             parameters = value_function.parameters(node, randoms, option, beliefs)

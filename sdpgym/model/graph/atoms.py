@@ -65,7 +65,10 @@ def linear_product(a: Terms, b: Terms) -> Terms | None:
     right = b.take(a.rows)
     left = a.where(right.rows)
     if ((left.parameters != FIXED) & (right.parameters != FIXED)).any():
-        raise SdpgymError("A product of two random values must be a random value of its own.")
+        raise SdpgymError(
+            "A product of two random values must be a random value of its own. An objective state "
+            "counts as one, and costs must be linear in it."
+        )
     symbols = np.where(left.symbols == ONE, right.symbols, left.symbols)
     parameters = np.maximum(left.parameters, right.parameters)
     with np.errstate(invalid="ignore"):

@@ -11,8 +11,9 @@ from sdpgym.lp.scaling import typical_cost
 from sdpgym.model.columns import Array
 from sdpgym.model.graph.actions import ActionCodec
 from sdpgym.model.graph.curves import true_costs
-from sdpgym.model.graph.draft import Layout, NoiseProcess
+from sdpgym.model.graph.draft import Layout, NoiseProcess, ObjectiveStates
 from sdpgym.model.graph.nodes import Node, Template, Transitions
+from sdpgym.model.graph.ranges import Ranges, ranges_of
 
 
 class CompiledGraph:
@@ -33,6 +34,8 @@ class CompiledGraph:
     """The names and positions of the random values."""
     noise_process: NoiseProcess | None
     """The Markov process that some of the random values follow, if there is one."""
+    objective_states: ObjectiveStates
+    """The random values that follow each node's `update`. There may be none."""
     models: list[Hashable]
     """The names of the candidate models, or [None] if the probabilities are known."""
     prior: Array
@@ -101,19 +104,34 @@ class CompiledGraph:
         bounds = np.array([node.state_bounds for node in self.nodes] + [[self.initial] * 2])
         return np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
 
+    @property
+    def has_objective_states(self) -> bool:
+        """Whether any random value is an objective state."""
+        return bool(self.objective_states.slots.size)
+
+    @cached_property
+    def objective_ranges(self) -> Ranges | None:
+        """Where the objective states can be at each node. None without any, or without a limit."""
+        if not self.has_objective_states:
+            return None
+        return ranges_of(self.nodes, self.root, self.objective_states)
+
     @cached_property
     def random_bounds(self) -> Array:
-        """Shape (2, random values): the lowest and the highest of each. Unlisted ones have none."""
-        absent = np.zeros(len(self.randoms.names))  # at a node that lacks them
+        """Shape (2, random values): the lowest and the highest of each, which may be infinite."""
+        absent = np.zeros(len(self.randoms.names))  # at a node that lacks them, and at the end
         outcomes = np.vstack([absent, *(node.outcomes for node in self.nodes)])
         bounds = np.array([outcomes.min(axis=0), outcomes.max(axis=0)])
         bounds[:, [slot for node in self.nodes for slot in node.unlisted]] = [[-np.inf], [np.inf]]
+        if ranges := self.objective_ranges:
+            low, high = ranges.overall()
+            bounds[:, self.objective_states.slots] = low.clip(max=0), high.clip(min=0)
         return bounds
 
     @property
-    def saddle_size(self) -> int:
-        """How many coordinates a cut has beyond the states: those in which values are concave."""
-        return len(self.models) if len(self.models) > 1 else 0
+    def has_saddle(self) -> bool:
+        """Whether values depend on more than the states: on beliefs or on objective states."""
+        return len(self.models) > 1 or self.has_objective_states
 
     def nonlinear_facts(self) -> dict[str, Any]:
         """What identifies the graph beyond its linear programs. It is empty for a linear one."""
@@ -122,6 +140,11 @@ class CompiledGraph:
             facts["curves"] = curves
         if self.has_squares:
             facts["squares"] = [template.program.squares for template in self.templates]
+        if self.has_objective_states:
+            facts["objective states"] = [
+                *self.objective_states,
+                [n.update.arrays for n in self.nodes],
+            ]
         return facts
 
     @cached_property

@@ -13,9 +13,10 @@ from sdpgym.errors import SdpgymError, unknown
 from sdpgym.lp.program import Program
 from sdpgym.lp.terms import Array, Terms
 from sdpgym.model.graph.curves import Curve
-from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Layout, Shared
+from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Layout, ObjectiveStates, Shared
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.nodes import Node, Template, Transitions
+from sdpgym.model.graph.objective_states import check_costs_only, initial_values, slots_of
 from sdpgym.model.graph.quadratics import write_quadratics
 from sdpgym.model.graph.stage import Stage
 from sdpgym.model.graph.topology import Children, Graph, check_row, for_each_model
@@ -52,6 +53,7 @@ class Compiler:
             raise SdpgymError("The probabilities of the root must sum to 1.")
         built = [self._build(build, label) for label in self._labels]  # which adds labels
         self.initial = np.concatenate([[], *map(np.ravel, self.shared.initial.values())])
+        self.objective_states = ObjectiveStates(slots_of(self.shared), initial_values(self.shared))
         named = (part or self._part for draft, _ in built for part in draft.costs)
         self.parts = tuple(dict.fromkeys(named)) or (part,)
         has_actions = any(draft.actions for draft, _ in built)
@@ -69,6 +71,7 @@ class Compiler:
         try:
             build(stage, label)
             write_quadratics(stage._draft, self.shared)
+            check_costs_only(stage._draft, self.shared)
         except (TypeError, ValueError, AttributeError) as error:
             if (mistake := _explained(error)) is None:
                 raise
@@ -107,7 +110,8 @@ class Compiler:
             draft: What `build` said of it.
             named: Whether any node names its action. If none does, the states are the action.
         """
-        for name in self.shared.states.blocks.keys() - set(draft.states):
+        missing = self.shared.objective_initial.keys() - draft.updates.keys()
+        for name in missing | (self.shared.states.blocks.keys() - set(draft.states)):
             raise SdpgymError(
                 f"The state {name!r} is missing from node {label!r}. Declare it at every node."
             )
@@ -139,6 +143,7 @@ class Compiler:
             samplers=tuple(draft.samplers),
             unlisted=tuple(draft.continuous_slots),
             wording=wording,
+            update=Terms.stack([draft.updates[name] for name in self.shared.objective_initial]),
         )
 
     def _compiled(self, draft: Draft, typical: Array) -> tuple[Template, Wording]:

@@ -51,6 +51,15 @@ class NoiseProcess(NamedTuple):
     process: MarkovProcess
 
 
+class ObjectiveStates(NamedTuple):
+    """A graph's objective states, end to end."""
+
+    slots: Array
+    """Their positions among the random values."""
+    initial: Array
+    """Their values before the first node."""
+
+
 class Epigraph(NamedTuple):
     """Columns that stand for some entries of an extremum."""
 
@@ -79,6 +88,8 @@ class Shared:
     randoms: Layout = field(default_factory=Layout)
     initial: dict[str, Array] = field(default_factory=dict)
     noise_process: NoiseProcess | None = None
+    objective_states: Layout = field(default_factory=Layout)
+    objective_initial: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -95,8 +106,10 @@ class Draft:
     samplers: list[tuple[Array, Sampled]] = field(default_factory=list)
     """Continuous noise, with its positions among the graph's random values."""
     continuous_slots: list[int] = field(default_factory=list)
-    """The positions of all values of samplers and of the process."""
+    """The positions of all values of samplers, of the process and of objective states."""
     declares_process: bool = False
+    updates: dict[str, Terms] = field(default_factory=dict)
+    """For each objective state, its rows of `Node.update`."""
     variables: dict[str, Expression] = field(default_factory=dict)
     states: list[str] = field(default_factory=list)
     low: list[Terms] = field(default_factory=list)

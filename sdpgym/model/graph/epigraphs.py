@@ -18,6 +18,8 @@ from sdpgym.model.graph.draft import FIRST_INDICATOR, Draft, Epigraph
 from sdpgym.model.graph.expressions import Expression
 from sdpgym.model.graph.numpy_rules import FOR_RANDOM_VALUES
 
+_FOR_SQUARES = "Use a random value whose outcomes are listed, or put its root inside the square."
+
 
 def linearise(
     draft: Draft, terms: Terms, atoms: Mapping[int, Atom], exact_in: str | None = None
@@ -141,8 +143,8 @@ def least_factors(draft: Draft, terms: Terms, what: str, remedy: str = "") -> Ar
     """
     if np.isin(terms.parameters, draft.continuous_slots).any():
         raise SdpgymError(
-            f"{what} is multiplied by a continuous random value, whose sign is not known. "
-            + (remedy or "List its outcomes, or put its square root inside the square.")
+            f"{what} is multiplied by a continuous random value or an objective state, whose sign "
+            f"is not known. {remedy or _FOR_SQUARES}"
         )
     keys, pairs = np.unique([terms.rows, terms.symbols], axis=1, return_inverse=True)
     parameters, places = np.unique(terms.parameters, return_inverse=True)

@@ -86,9 +86,13 @@ class Node:
     samplers: tuple[tuple[Array, Sampled], ...]
     """Continuous noise, with its places among the random values."""
     unlisted: tuple[int, ...]
-    """The places of all continuous values, for which `outcomes` holds only a typical one."""
+    """The places of all continuous values and objective states, for which `outcomes` holds only a
+    typical value."""
     wording: Wording
     """The program in the user's own terms."""
+    update: Terms
+    """A row for each objective state: its value here. The parameters are the random values, and
+    the incoming states are the objective states at the node before."""
 
     def draw(self, randoms: Array, uniforms: Array) -> None:
         """Draw the node's continuous noise.
@@ -100,6 +104,18 @@ class Node:
         for slots, noise in self.samplers:
             randoms[:, slots] = noise(uniforms[:, : noise.draws])
             uniforms = uniforms[:, noise.draws :]
+
+    def updated(self, randoms: Array, slots: Array, before: Array) -> Array:
+        """A copy of some random values, with the objective states as they follow at this node.
+
+        Args:
+            randoms: Rows of the graph's random values, as they were drawn here.
+            slots: The positions of the objective states among them.
+            before: For each row, the objective states at the node before.
+        """
+        found = randoms.copy()
+        found[:, slots] = self.update.at_each(randoms, before)
+        return found
 
     @cached_property
     def thresholds(self) -> Array:

@@ -52,11 +52,7 @@ class Observer:
     def features(self) -> tuple[Variable, ...]:
         """The entries of an observation, with their ranges."""
         graph = self._graph
-        absent = np.zeros(len(graph.randoms.names))  # at a node that lacks them
-        outcomes = np.vstack([absent, *(node.outcomes for node in graph.nodes)])
-        extremes = np.array([outcomes.min(axis=0), outcomes.max(axis=0)])
-        continuous = list({slot for node in graph.nodes for slot in node.unlisted})
-        extremes[:, continuous] = [[-_UNBOUNDED], [_UNBOUNDED]]
+        extremes = np.nan_to_num(graph.random_bounds, neginf=-_UNBOUNDED, posinf=_UNBOUNDED)
         bounds = graph.state_bounds.clip(-_UNBOUNDED, _UNBOUNDED).tolist()
         features = (
             *self._labels,

@@ -28,7 +28,7 @@ from sdpgym.model.problem import Problem, Sense, Step, Variable
 
 _KEPT_IN_OTHER_FORMS = (
     *("sense", "criterion", "stops_at_random", "parts", "actions", "action_codec"),
-    *("root", "models", "prior", "states", "initial", "randoms"),
+    *("root", "models", "prior", "states", "initial", "randoms", "objective_states"),
 )
 
 
@@ -69,6 +69,7 @@ class PolicyGraph(CompiledGraph, Problem):
         self.nodes, self.root, self.parts = built.nodes, built.root, built.parts
         self.states, self.initial = built.shared.states, built.initial
         self.randoms, self.noise_process = built.shared.randoms, built.shared.noise_process
+        self.objective_states = built.objective_states
         self.criterion, self.stops_at_random = criterion_of(self.nodes, self.root)
         self.action_codec = ActionCodec(built.actions.names, self.nodes)
         self.actions = self.action_codec.variables
@@ -220,8 +221,7 @@ class PolicyGraph(CompiledGraph, Problem):
                 for p in (template.program for template in self.templates)
             ],
         }
-        if curves := [curve.between for t in self.templates for curve in t.curves]:
-            facts["curves"] = curves
+        facts |= self.nonlinear_facts()
         if not self.has_finite_noise:
             facts["sampled"] = self.sampler.signature()
         return facts

@@ -62,6 +62,7 @@ class ScenarioSampler:
         self._nodes, self._root, self._process = graph.nodes, graph.root, graph.noise_process
         self._initial, self._prior = graph.initial, graph.prior
         self._finite, self._width = graph.has_finite_noise, len(graph.randoms.names)
+        self._objective = graph.objective_states
         edges = [*(node.transitions for node in graph.nodes), graph.root]
         self._rows = {transitions: row for row, transitions in enumerate(edges)}
         self.draws = FINITE_DRAWS + graph.continuous_draws
@@ -83,7 +84,9 @@ class ScenarioSampler:
         count = noise.shape[1]
         models = self._prior.cumsum()[:-1].searchsorted(noise[2])
         states, beliefs = np.tile(self._initial, (count, 1)), np.tile(self._prior, (count, 1))
-        before = NodeStates(models, states, states[:, :0], beliefs, models)
+        randoms = np.zeros((count, self._width))
+        randoms[:, self._objective.slots] = self._objective.initial
+        before = NodeStates(models, states, randoms, beliefs, models)
         return self.advance(self._root, 0, before, states, noise, False)
 
     def advance(
@@ -119,6 +122,10 @@ class ScenarioSampler:
                 randoms[rows] = self._with_continuous(
                     number, randoms[rows], here.randoms[rows], noise[:, rows].T
                 )
+        if len(slots := self._objective.slots):
+            for number, rows in by_node(nodes):
+                before = here.randoms[rows][:, slots]
+                randoms[rows] = self._nodes[number].updated(randoms[rows], slots, before)
         return NodeStates(nodes, states, randoms, beliefs, here.models)
 
     def signature(self) -> list[Array]:

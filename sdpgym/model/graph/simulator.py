@@ -93,7 +93,8 @@ class GraphSimulator:
 
     def _compiled_step(self, template: Template) -> "CompiledStep | None":
         """A stage's step as one call, or None if it needs Python or HiGHS."""
-        if template.options or template.curves or not self._graph.has_finite_noise:
+        only_listed = self._graph.has_finite_noise and not self._graph.has_objective_states
+        if template.options or template.curves or not only_listed:
             return None
         from sdpgym.model.graph.stepping import CompiledStep  # loads numba
 

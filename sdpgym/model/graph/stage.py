@@ -1,6 +1,6 @@
 """The object on which a user writes one node's stage program."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from sdpgym.checking import Count, check, check_function
 from sdpgym.errors import SdpgymError
 from sdpgym.lp.terms import FIXED, ONE, Array, Terms, incoming
+from sdpgym.model.graph import objective_states
 from sdpgym.model.graph.atoms import is_quadratic
 from sdpgym.model.graph.constraints import Constraint
 from sdpgym.model.graph.curves import Function, Tangents
@@ -173,6 +174,28 @@ class Stage:
         self._draft.declares_process = True
         self._draft.continuous_slots += slots.tolist()
         return value
+
+    def objective_state(
+        self, name: str, *, initial: Any, update: Callable[[Expression], Any] | None = None
+    ) -> Expression:
+        """Declare a process that enters only the costs, such as a price. SDDP needs no lattice.
+
+        Every node must declare it, with the same initial value.
+
+        Args:
+            name: The name by which nodes hand it on.
+            initial: Its value before the first node, a number or an array.
+            update: `update(before)` gives its value here from that at the node before. It must be
+                affine in `before`, and may hold random values. By default the value stays.
+
+        Returns:
+            Its value here, which can multiply linear expressions in costs and profits.
+        """
+        self._claim(name)
+        if update is not None:
+            check_function("update", update, "before")
+        start = numbers(f"The initial value of {name}", initial)
+        return objective_states.declare(self._draft, self._shared, name, start, update)
 
     def require(
         self, *constraints: Constraint | Iterable[Constraint], name: str | None = None

@@ -10,6 +10,8 @@ from sdpgym.model.graph.compiled import CompiledGraph
 from sdpgym.model.graph.nodes import END
 from sdpgym.model.graph.sampling import NodeStates, by_node
 
+_FLOAT32_SLACK = 1e-6
+
 
 def draw_models(beliefs: Array, noise: Columns) -> Array:
     """Draw each episode's hidden model from its beliefs, as `start` does from the prior."""
@@ -53,10 +55,24 @@ class StartChecker:
                 f"{graph.states.names[place]} cannot be {states[row, place]:g}: it is {kind} from "
                 f"{low[place]:g} to {high[place]:g}."
             )
+        self._check_objective_states(here)
         randoms = here.randoms.copy()
         for number, rows in by_node(here.nodes):
             randoms[rows] = self._as_outcomes(number, randoms[rows])
         return here._replace(randoms=randoms)
+
+    def _check_objective_states(self, here: NodeStates) -> None:
+        graph, slots = self._graph, self._graph.objective_states.slots
+        if not (ranges := graph.objective_ranges):
+            return
+        values = here.randoms[:, slots]
+        for row in np.flatnonzero(~ranges.holds(here.nodes, values, _FLOAT32_SLACK))[:1]:
+            pairs = zip(slots, values[row], strict=True)
+            seen = ", ".join(f"{graph.randoms.names[slot]} {x:g}" for slot, x in pairs)
+            label = graph.nodes[here.nodes[row]].label
+            raise SdpgymError(
+                f"{seen:.200} is outside the objective states' range at node {label!r}."
+            )
 
     @cached_property
     def _visited(self) -> Array:

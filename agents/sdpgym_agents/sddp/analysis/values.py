@@ -48,6 +48,7 @@ def advantages(
     for number, rows in by_node(here.nodes):
         transitions, some = graph.nodes[number].transitions, here.some(rows)
         losses[rows] -= policy.decide(number, some, solver=policy.solver(number)).values
-        losses[rows] += solver.expected(transitions, 0, outgoing[rows].copy(), some.beliefs)
+        points = outgoing[rows].copy(), policy.saddle.at(some)
+        losses[rows] += solver.expected(transitions, 0, *points)
         best[rows] = graph.amounts(policy.decide(number, some, independent=True).outputs)
     return Judged(losses, graph.action_codec.decode(actions), best)

@@ -16,7 +16,7 @@ from sdpgym.lp.workers import Workers
 from sdpgym.model.columns import Array
 from sdpgym.model.criteria import NEGLIGIBLE_WEIGHT
 from sdpgym.model.graph.policy_graph import PolicyGraph
-from sdpgym_agents.graphs import children_key, not_convex, stratified_noise, walk
+from sdpgym_agents.graphs import children_key, not_plain, stratified_noise, walk
 from sdpgym_agents.sddp.bounds.upper import UpperModel
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 
@@ -56,10 +56,10 @@ def check_keywords(given: bool | dict[str, Any], graph: PolicyGraph) -> dict[str
     keywords = {"points": POINTS} | ({} if isinstance(given, bool) else given)
     for name in keywords.keys() - _KEYWORDS.keys():
         raise unknown("keyword of bracket:", name, _KEYWORDS)
-    if not_convex(graph) or graph.has_integers:
+    if not_plain(graph) or graph.has_integers:
         raise SdpgymError(
-            "The upper model needs a convex graph: no options, candidate models or integers. "
-            "Use estimate for a statistical gap."
+            "The upper model needs a convex graph: no options, candidate models, objective states "
+            "or integers. Use estimate for a statistical gap."
         )
     return {name: check(name, value, _KEYWORDS[name]) for name, value in keywords.items()}
 

@@ -1,7 +1,8 @@
 """A lower bound on each cost-to-go, derived from the model.
 
 No stage can cost less than it would if it could choose its own incoming state. The expected sum
-of those least costs along the graph is the bound.
+of those least costs along the graph is the bound. It may choose its objective states too, within
+their range. Its cost is concave in those, so the least is at a corner.
 """
 
 from collections.abc import Callable, Sequence
@@ -51,7 +52,7 @@ def reachable_bounds(graph: PolicyGraph, backend: Backend) -> Array:
             objective = Terms.diagonal(node.template.outgoing[state], coefficients=sign)
             program = replace(node.template.program, objective=objective)
             solver = _with_free_state(program, boxes[number], backend)
-            least = _least(graph, node, solver, boxes[number]).min()
+            least = _least(graph, number, solver, boxes[number]).min()
             box[side, state] = sign * (least - _MARGIN * (1 + abs(least)))
         _widen(boxes, node.transitions.children, box)
     return boxes
@@ -68,7 +69,7 @@ def derive_bounds(
         for number in np.flatnonzero(np.isinf(least).any(axis=1)).tolist():
             node, program = graph.nodes[number], graph.nodes[number].template.program.relaxed()
             state = graph.initial.clip(*boxes[number])
-            solve_stage(graph, node, Solver(program, backend), _every_case(node, state))
+            solve_stage(graph, node, Solver(program, backend), _every_case(graph, number, state))
             raise SdpgymError(
                 f"No bound on the cost-to-go can be derived, because the cost at node "
                 f"{node.label!r} falls without limit as its incoming state grows. Give the states "
@@ -118,13 +119,13 @@ def _least_costs(
     known: dict[object, Array] = {}
     solvers: dict[object, Solver] = {}
     costs = []
-    for node, box in zip(graph.nodes, boxes, strict=True):
-        key = node.template, node.outcomes.tobytes(), box.tobytes()
+    for number, (node, box) in enumerate(zip(graph.nodes, boxes, strict=True)):
+        key = node.template, _randoms(graph, number).tobytes(), box.tobytes()
         if key not in known:
             check_time()
             if key[::2] not in solvers:
                 solvers[key[::2]] = _with_free_state(node.template.program, box, backend)
-            known[key] = _least(graph, node, solvers[key[::2]], box)
+            known[key] = _least(graph, number, solvers[key[::2]], box)
         finite = np.isfinite(known[key]).all()
         costs.append(node.probabilities @ known[key] if finite else graph.prior - np.inf)
     return np.array(costs)
@@ -134,19 +135,33 @@ def _with_free_state(program: Program, box: Array, backend: Backend) -> Solver:
     return Solver(program.relaxed().with_free_state(*box)[0], backend)
 
 
-def _least(graph: PolicyGraph, node: Node, solver: Solver, box: Array) -> Array:
+def _least(graph: PolicyGraph, number: int, solver: Solver, box: Array) -> Array:
     """For each outcome, the least objective over options and incoming states, without integers."""
-    found = solver.solve(_every_case(node, graph.initial), outputs=False)
+    node = graph.nodes[number]
+    found = solver.solve(_every_case(graph, number, graph.initial), outputs=False)
     values = np.where(found.status == Status.SOLVED, found.values, -np.inf)
     values[found.status == Status.INFEASIBLE] = np.inf
     values = values.reshape(-1, len(node.outcomes)).min(axis=0)
     if (values == np.inf).any():  # infeasible for every state, so this raises with one of them
-        cases = _every_case(node, graph.initial.clip(*box)).some(values.argmax(keepdims=True))
+        cases = _every_case(graph, number, graph.initial.clip(*box))
+        cases = cases.some(values.argmax(keepdims=True))
         solve_stage(graph, node, Solver(node.template.program.relaxed()), cases)
     return np.where(values == np.inf, -np.inf, values)
 
 
-def _every_case(node: Node, state: Array) -> Cases:
+def _randoms(graph: PolicyGraph, number: int) -> Array:
+    """A node's outcomes, repeated for each corner of the objective states' range."""
+    outcomes, ranges = graph.nodes[number].outcomes, graph.objective_ranges
+    if not ranges:
+        return outcomes
+    corners = ranges.corners(number)
+    randoms = np.tile(outcomes, (len(corners), 1))
+    randoms[:, graph.objective_states.slots] = corners.repeat(len(outcomes), axis=0)
+    return randoms
+
+
+def _every_case(graph: PolicyGraph, number: int, state: Array) -> Cases:
+    node, randoms = graph.nodes[number], _randoms(graph, number)
     options = range(len(node.transitions.probabilities))
-    parameters = np.vstack([node.parameters(node.outcomes, option) for option in options])
+    parameters = np.vstack([node.parameters(randoms, option) for option in options])
     return Cases.zipped(np.tile(state, (len(parameters), 1)), parameters)

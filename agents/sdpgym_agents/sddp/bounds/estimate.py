@@ -88,7 +88,8 @@ def sample_costs(policy: ValueFunction, seeds: Array, workers: Workers) -> Array
         shares = np.array_split(seeds, math.ceil(len(seeds) / _MOST_PATHS_AT_ONCE))
         return np.concatenate([sample_costs(policy, share, workers) for share in shares])
     graph, expected = policy.graph, ChildSolver(policy, workers, as_played).expected
-    costs = np.full(len(seeds), expected(graph.root, 0, graph.initial[None], graph.prior[None])[0])
+    start = graph.initial[None], policy.saddle.start[None]
+    costs = np.full(len(seeds), expected(graph.root, 0, *start)[0])
     may_stop = graph.stops_at_random or not graph.horizon
     decide = partial(policy.decide, independent=True, workers=workers)
     for visit in walk(graph, decide, len(seeds), episode_noise(seeds), may_stop):
@@ -96,7 +97,7 @@ def sample_costs(policy: ValueFunction, seeds: Array, workers: Workers) -> Array
         residuals = graph.stage_costs(node, decisions.outputs).sum(axis=1) - decisions.values
         for option in np.unique(decisions.options).tolist():
             rows = decisions.options == option
-            points = np.hstack([visit.outgoing[rows], visit.here.beliefs[rows]])
+            points = np.hstack([visit.outgoing[rows], policy.saddle.at(visit.here)[rows]])
             points, inverse = np.unique(points, axis=0, return_inverse=True)
             states, beliefs = map(np.ascontiguousarray, np.hsplit(points, [len(graph.initial)]))
             residuals[rows] += expected(node.transitions, option, states, beliefs)[inverse]

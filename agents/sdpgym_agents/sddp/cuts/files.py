@@ -6,7 +6,7 @@ from sdpgym.errors import SdpgymError
 from sdpgym.formats import cuts
 from sdpgym.formats.files import PathLike
 from sdpgym.model.graph.policy_graph import PolicyGraph
-from sdpgym_agents.graphs import not_convex
+from sdpgym_agents.graphs import not_plain
 from sdpgym_agents.sddp.cuts.pool import Pool
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 
@@ -14,8 +14,10 @@ from sdpgym_agents.sddp.cuts.value_function import ValueFunction
 def check_plain(policy: ValueFunction, true: PolicyGraph, wanted: str) -> None:
     """Refuse what is `wanted` of cuts that are not simply planes in the true graph's states."""
     own = true.states.names
-    if not_convex(policy.graph) or policy.graph.states.names[: len(own)] != own:
-        raise SdpgymError(f"With options, beliefs or binarised states, there is no {wanted}.")
+    if not_plain(policy.graph) or policy.graph.states.names[: len(own)] != own:
+        raise SdpgymError(
+            f"With objective states, options, beliefs or binarised states, there is no {wanted}."
+        )
 
 
 def write_cuts(policy: ValueFunction, true: PolicyGraph, path: PathLike) -> None:

@@ -16,14 +16,15 @@ class Pool:
     """Cuts in one or more groups, and the trial points at which they were made.
 
     Args:
-        graph: The graph whose states, and beliefs if it has candidate models, make a point.
+        graph: The graph whose states make a point.
+        weights: How many weights of a `Saddle` follow the states in a point.
         groups: 1 for single cuts, or the number of outcomes for multiple ones.
         selection: The cut selection, or None to keep every cut.
         most_points: How many of the latest trial points are remembered.
     """
 
     def __init__(
-        self, graph: PolicyGraph, groups: int, selection: Selection, most_points: int
+        self, graph: PolicyGraph, weights: int, groups: int, selection: Selection, most_points: int
     ) -> None:
         self.lower_bound = 0.0
         """A value below which the cost-to-go never falls."""
@@ -31,7 +32,7 @@ class Pool:
         """Whether it holds cuts from elsewhere. Those have no points, so none is ever dropped."""
         self._states, self._cost_unit = len(graph.initial), graph.cost_unit
         self._selection, self._most_points = selection, most_points
-        linked = self._states + (len(graph.models) if len(graph.models) > 1 else 0)
+        linked = self._states + weights
         self._planes = np.zeros((groups, linked + 1, 0))
         self._counts = np.zeros(groups, np.int64)
         self._points = np.zeros((linked, 0))
@@ -71,12 +72,12 @@ class Pool:
         ]
         return np.maximum(np.sum(tops, axis=0), least) if tops else np.full(len(states), least)
 
-    def add(self, states: Array, beliefs: Array, cuts: Array) -> float:
+    def add(self, states: Array, weights: Array, cuts: Array) -> float:
         """Take the cuts that raise the cost-to-go at their own trial points, and then select.
 
         Args:
             states: A row for each trial point.
-            beliefs: A row for each too, which counts only under candidate models.
+            weights: A row of `Saddle.weights` for each, if the pool has any.
             cuts: Shape (points, groups, states + 1).
 
         Returns:
@@ -85,8 +86,8 @@ class Pool:
         from sdpgym_agents.sddp.cuts.upkeep import keep_only, take_in  # loads numba
 
         if len(self._points) > self._states:
-            states = np.hstack([states, beliefs])
-            cuts = np.concatenate([cuts[..., :-1], -beliefs[:, None], cuts[..., -1:]], axis=2)
+            states = np.hstack([states, weights])
+            cuts = np.concatenate([cuts[..., :-1], -weights[:, None], cuts[..., -1:]], axis=2)
         arrays = self.arrays(len(states))
         offer = np.ascontiguousarray(states), np.ascontiguousarray(cuts)
         gain = take_in(arrays, *offer, self._states, self.lower_bound, self._cost_unit)

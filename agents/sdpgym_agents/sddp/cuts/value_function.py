@@ -24,6 +24,7 @@ from sdpgym_agents.graphs import Decisions, children_key
 from sdpgym_agents.risk import Mean, Measure
 from sdpgym_agents.sddp.bounds.derived import reachable_bounds
 from sdpgym_agents.sddp.cuts.pool import Pool, Selection
+from sdpgym_agents.sddp.cuts.saddles import Saddle, saddle_of
 from sdpgym_agents.sddp.plugins.risk import NestedRisk
 
 _MOST_POINTS, _MOST_POINTS_IN_ALL = 8192, 6_000_000
@@ -61,6 +62,7 @@ class ValueFunction:
         backend: How stage programs are solved.
         multiple: Whether each outcome has cuts of its own.
         selection: The cut selection, or None to keep every cut.
+        saddle: What the cuts depend on beside the states. By default, what the graph calls for.
     """
 
     def __init__(
@@ -70,7 +72,10 @@ class ValueFunction:
         backend: Backend = "auto",
         multiple: bool = False,
         selection: Selection = None,
+        saddle: Saddle | None = None,
     ) -> None:
+        self.saddle = saddle or saddle_of(graph)
+        self.saddle.check(all(isinstance(measure, Mean) for measure in risk), multiple)
         self.graph, self.risk = graph, NestedRisk(graph, risk)
         self.backend, self.multiple = backend, multiple and self.risk.neutral
         self.learning = len(graph.models) > 1
@@ -82,22 +87,23 @@ class ValueFunction:
         self.owners = [first.setdefault(key, number) for number, key in enumerate(keys)]
         """For each node, the first one with the same transitions, whose pools it shares."""
         points = min(_MOST_POINTS, max(_MOST_POINTS_IN_ALL // len(graph.nodes), 64))
+        pool = partial(Pool, graph, self.saddle.size, selection=selection, most_points=points)
         owned = {}
         for owner in first.values():
             children, edges = every[owner]
             outcomes = sum(len(graph.nodes[child].outcomes) for child in children)
             groups = outcomes if self.multiple else 1
-            owned[owner] = [Pool(graph, max(groups, 1), selection, points) for _ in edges]
+            owned[owner] = [pool(max(groups, 1)) for _ in edges]
         self.pools = [owned[owner] for owner in self.owners]
         apart = graph.nodes if multiple and not self.multiple else ()
-        self.outcome_pools = [Pool(graph, len(node.outcomes), selection, points) for node in apart]
+        self.outcome_pools = [pool(len(node.outcomes)) for node in apart]
         """Under risk with multiple cuts, each node's cuts on the values of its own outcomes."""
 
     def on(self, graph: PolicyGraph) -> "ValueFunction":
         """The same cuts, on another form of the graph that has the same states."""
         other = copy.copy(self)
         other.graph, other.risk = graph, NestedRisk(graph, self.risk.measures)
-        for name in "root", "families", "incoming_bounds", "cut_effort":
+        for name in "root", "families", "incoming_bounds", "cut_effort", "_numbers":
             vars(other).pop(name, None)
         return other
 
@@ -152,24 +158,29 @@ class ValueFunction:
         return self._solvers[key]
 
     def _linked(self, template: Template) -> Program:
-        """The program with the columns that cuts involve.
-
-        A cut made at belief b_k says theta + b_k'mu >= alpha + beta'x, and the objective gains
-        b'mu for the present belief b, its last parameters. That interpolates between the cuts'
-        beliefs, in which the value is concave (Dowson, Morton and Pagnoncelli, 2020).
-        """
+        """The program with the columns that cuts involve, as `saddles` describes them."""
         program = replace(template.program, linked=template.outgoing)
-        if not self.learning:
+        if not self.saddle.size:
             return program
-        program, belief = program.with_parameters(self.graph.prior)
-        program, mu = program.with_columns(np.zeros(len(belief)), np.inf)
-        program = program.with_cost(Terms.diagonal(mu.symbols, belief))
+        program, weights = program.with_parameters(self.saddle.typical)
+        program, mu = program.with_columns(np.zeros(len(weights)), np.inf)
+        program = program.with_cost(Terms.diagonal(mu.symbols, weights))
+        # This row always holds. Columns are scaled by their rows, and it says that mu is a cost.
+        unit = Terms.constant(self.graph.cost_unit)
+        program = program.with_constraints((mu.total() + unit).times(-1.0), False)
         return replace(program, linked=np.append(template.outgoing, mu.symbols))
 
     def parameters(self, node: Node, randoms: Array, option: Any, beliefs: Array) -> Array:
         """The parameters of a node's program, for rows of random values and beliefs."""
-        parameters = node.parameters(randoms, option)
-        return np.hstack([parameters, beliefs]) if self.learning else parameters
+        parameters, saddle = node.parameters(randoms, option), self.saddle
+        if not saddle.size:
+            return parameters
+        weights = saddle.weights(self._numbers[node], saddle.points(randoms, beliefs))
+        return np.hstack([parameters, weights])
+
+    @cached_property
+    def _numbers(self) -> dict[Node, int]:
+        return {node: number for number, node in enumerate(self.graph.nodes)}
 
     def solving_order(self, node: Node, states: Array) -> Array:
         """Shape (2, count): each point with each outcome, so that neighbours share a basis."""

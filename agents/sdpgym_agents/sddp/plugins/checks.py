@@ -71,13 +71,13 @@ def _forward_pass(own: Any, training: TrainingState) -> Iterator[TrialPoints]:
                 "A forward pass must return a list of TrialPoints(node, states), each with the "
                 f"position of a node, from 0 to {len(graph.nodes) - 1}. It gave {points!r:.60}."
             )
-        count, models = len(np.atleast_2d(points.states)), len(graph.prior)
+        count, saddle = len(np.atleast_2d(points.states)), training.value_function.saddle
         states = _array("The states of TrialPoints", points.states, (count, len(graph.initial)))
-        beliefs = np.tile(graph.prior, (count, 1))
-        beliefs = points.beliefs if models > 1 and np.size(points.beliefs) else beliefs
-        beliefs = _array("The beliefs of TrialPoints", beliefs, (count, models))
-        if (beliefs < 0).any() or (abs(beliefs.sum(axis=1) - 1) > 1e-9).any():
-            raise SdpgymError("Each row of the beliefs of TrialPoints must be probabilities.")
+        beliefs = np.tile(saddle.start, (count, 1))
+        if graph.has_objective_states or (saddle.size and np.size(points.beliefs)):
+            beliefs = _array("The beliefs of TrialPoints", points.beliefs, beliefs.shape)
+        if fault := saddle.fault(int(points.node), beliefs):
+            raise SdpgymError(f"Each row of the beliefs of TrialPoints must be {fault}.")
         if count:
             yield TrialPoints(int(points.node), states, beliefs)
 

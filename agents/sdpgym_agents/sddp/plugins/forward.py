@@ -148,7 +148,7 @@ def _sweep(
 def is_linear_chain(graph: PolicyGraph) -> bool:
     """Whether one node follows another to the last, with no integers, options or learning."""
     every = [graph.root, *(node.transitions for node in graph.nodes)]
-    plain = not (graph.has_integers or graph.option_names or len(graph.models) > 1)
+    plain = not (graph.has_integers or graph.option_names or graph.has_saddle)
     return plain and bool(graph.horizon) and all(len(t.children) <= 1 for t in every)
 
 
@@ -197,12 +197,13 @@ def _in_rounds(
     # A round costs a call for each node, so with many nodes it must hold more points.
     rounds = max(min(quota // max(_LEAST_IN_A_ROUND, len(visits)), _ROUNDS), 1)
     size, cuts = outgoing.shape[1], training.value_function.pools[node][0].cuts
-    points = np.zeros((0, size + everyone.beliefs.shape[1]))
+    saddle = training.value_function.saddle
+    points = np.zeros((0, size + len(saddle.start)))
     for turn in range(rounds):
         here, states = everyone.some(slice(turn, None, rounds)), outgoing[turn::rounds]
         for number, rows in by_node(here.nodes) if turn else ():
             states[rows] = decide(training, rng, number, here.some(rows)).outputs[:, :size]
-        candidates = np.concatenate([states, here.beliefs], axis=1)
+        candidates = np.concatenate([states, saddle.at(here)], axis=1)
         luck = rng.random((quota + turn) // rounds)
         chosen = candidates[spread(candidates, points, size, *cuts()[:2], luck)]
         points = np.concatenate([points, chosen])

@@ -107,7 +107,8 @@ class TrialPoints(NamedTuple):
     Args:
         node: The node's position in `graph.nodes`, which `graph.number(label)` gives.
         states: Shape (points, states): the outgoing states, in order of declaration.
-        beliefs: Shape (points, models), under candidate models. By default the prior.
+        beliefs: Shape (points, models), under candidate models. By default the prior. In a graph
+            with objective states it holds their values at the node instead, and must be given.
     """
 
     node: int

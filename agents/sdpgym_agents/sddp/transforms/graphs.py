@@ -11,7 +11,7 @@ from sdpgym.model.columns import Array
 from sdpgym.model.graph.horizon import first_steps
 from sdpgym.model.graph.nodes import Transitions
 from sdpgym.model.graph.policy_graph import PolicyGraph
-from sdpgym_agents.graphs import not_convex
+from sdpgym_agents.graphs import not_plain
 
 _LEAST_NODES, _LEAST_DENSITY = 20, 0.05
 
@@ -52,7 +52,7 @@ def with_common_children(graph: PolicyGraph) -> PolicyGraph | None:
     All nodes of a sparse lattice's stage then share each solve. No value changes, but
     a node may then be solved from a state in which it is never entered.
     """
-    if not_convex(graph):
+    if not_plain(graph):
         return None
     nodes, stages = graph.nodes, defaultdict(list)
     steps, found = first_steps(nodes, graph.root), list(nodes)
