@@ -25,7 +25,7 @@ Sum: TypeAlias = list[tuple[str | None, Factors, float]]
 """Terms, each a variable or None, times random values, times a number."""
 Scenario: TypeAlias = list[tuple[str, Mapping[str, float]]]
 """Nodes in turn, each with its random values."""
-_NO_LIMIT = 1e20
+NO_LIMIT = 1e20
 
 
 @dataclass
@@ -60,6 +60,8 @@ class Subproblem:
     """The objective's further terms, each two variables times a number."""
     inequalities: list[FileRow] = field(default_factory=list)
     equalities: list[FileRow] = field(default_factory=list)
+    named_bounds: list[tuple[str, str, float, float, float]] = field(default_factory=list)
+    """Named constraints that became bounds, to be written again: name, column, factor, limits."""
 
     def require(self, terms: Sum, low: float, high: float, name: str = "") -> None:
         """Add a constraint. One on a multiple of a single column becomes that column's bounds.
@@ -76,11 +78,13 @@ class Subproblem:
             column.low, column.high = max(column.low, least), min(column.high, most)
             if math.isclose(column.low, column.high, rel_tol=1e-14):  # the division has rounded
                 column.low = column.high = max(column.low, column.high)
+            if name and (low > -NO_LIMIT or high < NO_LIMIT):
+                self.named_bounds.append((name, str(terms[0][0]), terms[0][2], low, high))
         elif low == high:
             self.equalities.append(FileRow([*terms, (None, (), -high)], name))
         else:
             for sign, end in (1, high), (-1, low):
-                if sign * end < _NO_LIMIT:
+                if sign * end < NO_LIMIT:
                     row = [*scaled(terms, sign), (None, (), -sign * end)]
                     self.inequalities.append(FileRow(row, name, flipped=sign < 0))
 

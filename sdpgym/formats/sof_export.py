@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from sdpgym.errors import SdpgymError
 from sdpgym.formats.documents import write_json
 from sdpgym.formats.files import PathLike
-from sdpgym.formats.models import unused
+from sdpgym.formats.models import NO_LIMIT, FileGraph, unused
 from sdpgym.lp.program import Program
 from sdpgym.lp.terms import FIXED, ONE, Terms, incoming
 from sdpgym.model.columns import Array
@@ -22,6 +23,7 @@ from sdpgym.model.problem import Problem
 
 Path = Sequence[tuple[int, Array]]
 """Nodes in turn, each with the graph's random values."""
+_EQUAL, _AT_LEAST, _AT_MOST = ("EqualTo", "value"), ("GreaterThan", "lower"), ("LessThan", "upper")
 _log = logging.getLogger("sdpgym")
 
 
@@ -156,13 +158,9 @@ class _SubproblemWriter:
         declared = [graph.randoms.blocks[name].ravel() for node in nodes for name in node.randoms]
         slots = np.setdiff1d(np.concatenate([every.parameters, *declared]), [FIXED]).tolist()
         self.slots = {slot: unused(graph.randoms.names[slot], taken) for slot in slots}
-        rows, named = self._functions(program.constraints), dict[str, None]()
-        kinds = [
-            ("EqualTo", "value") if equal else ("LessThan", "upper") for equal in program.equality
-        ]
-        constraints = [_constraint(row, *kind) for row, kind in zip(rows, kinds, strict=True)]
-        for constraint, name in zip(constraints, nodes[0].wording.given_names, strict=False):
-            if name:
+        constraints, named = self._stated(graph, nodes[0]), dict[str, None]()
+        for constraint in constraints:
+            if name := constraint.pop("name"):
                 constraint["name"] = unused(name, named)
         constraints += self._domains(template, nodes)
         self.document = {
@@ -187,13 +185,29 @@ class _SubproblemWriter:
     def support(self, values: Array) -> dict[str, float]:
         return {name: float(values[slot]) for slot, name in self.slots.items()}
 
+    def _stated(self, graph: PolicyGraph, node: Node) -> list[dict[str, Any]]:
+        """Each constraint with its name, and with its sides as they were, so that prices agree."""
+        program, wording = node.template.program, node.wording
+        signs, found = -np.ones(program.constraints.size), []
+        signs[: len(wording.right_side_signs)] = wording.right_side_signs
+        rows = self._functions(program.constraints.times(-signs))
+        names = wording.given_names
+        for row, equal, sign, name in zip_longest(rows, program.equality, signs, names):
+            kind = _EQUAL if equal else _AT_LEAST if sign > 0 else _AT_MOST
+            found.append(_constraint(row, *kind) | {"name": name})
+        if isinstance(graph, FileGraph):
+            subproblem = graph.subproblem(str(node.label))
+            for name, variable, factor, low, high in subproblem.named_bounds:
+                (row,) = self._functions(
+                    graph.expressions[subproblem][variable].terms.times(factor)
+                )
+                found.append({"function": row, "set": _interval(low, high), "name": name})
+        return found
+
     def _domains(self, template: Template, nodes: Sequence[Node]) -> list[dict[str, Any]]:
         """Each column's widest bounds and integrality, and a row for each bound that is random."""
         program, found = template.program, []
-        sides = [
-            (program.low, "GreaterThan", "lower", np.min),
-            (program.high, "LessThan", "upper", np.max),
-        ]
+        sides = [(program.low, *_AT_LEAST, np.min), (program.high, *_AT_MOST, np.max)]
         for side, (bound, kind, key, widest) in enumerate(sides):
             ends = widest([node.column_bounds[side] for node in nodes], axis=0)
             for column in np.setdiff1d(np.flatnonzero(np.isfinite(ends)), program.squares[1]):
@@ -245,3 +259,11 @@ def _constraint(function: dict[str, Any], kind: str, key: str) -> dict[str, Any]
     """Compare a function with 0. Its constant moves to the set, where solvers want it."""
     end = 0.0 - function["constant"]
     return {"function": function | {"constant": 0.0}, "set": {"type": kind, key: end}}
+
+
+def _interval(low: float, high: float) -> dict[str, Any]:
+    """The set of the numbers from low to high, of which one may stand for no limit."""
+    if low > -NO_LIMIT and high < NO_LIMIT and low != high:
+        return {"type": "Interval", "lower": low, "upper": high}
+    kind, key = _EQUAL if low == high else _AT_MOST if high < NO_LIMIT else _AT_LEAST
+    return {"type": kind, key: high if high < NO_LIMIT else low}

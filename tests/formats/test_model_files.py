@@ -11,7 +11,7 @@ import sdpgym
 from file_support import affine, bound, farm, saved, store
 from graph_support import RandomGraph, reservoir
 from sdpgym import Graph
-from sdpgym_agents import SDDP, Extensive, PolicyGraphSDDP, load
+from sdpgym_agents import SDDP, Extensive, PolicyGraphSDDP, load, risk
 from sdpgym_agents.scenarios import Discretisation
 from support import refused
 
@@ -225,3 +225,35 @@ def test_a_fault_in_a_pair_is_placed(path, value, cause, tmp_path):
         sdpgym.problem(saved(tmp_path / "s.problem.json", problem))
     with refused(cause):
         sdpgym.problem(saved(tmp_path / "s.lattice.json", lattice))
+
+
+def test_names_and_prices_of_constraints_outlast_writing_and_reading(tmp_path):
+    def build(stage, node):
+        x = stage.variable("x", shape=3)
+        stage.require(x.sum() >= 4, name="demand")
+        stage.require(x[0] - x[2] <= 1, name="line")
+        stage.require(-2 * x[1] >= -9, name="cap")
+        stage.require(x[2] == 0, name="shut")
+        stage.cost([1, 3, 9] * x)
+
+    problem = sdpgym.PolicyGraph(build, Graph.linear(1))
+    for path in tmp_path / "first.sof.json", tmp_path / "second.sof.json":
+        sdpgym.write_model(problem, path)
+        (stage,) = json.loads(path.read_text())["subproblems"].values()
+        assert {c["name"]: c["set"] for c in stage["subproblem"]["constraints"] if "name" in c} == {
+            "demand": {"type": "GreaterThan", "lower": 4},
+            "line": {"type": "LessThan", "upper": 1},
+            "cap": {"type": "GreaterThan", "lower": -9},
+            "shut": {"type": "EqualTo", "value": 0},
+        }
+        problem = sdpgym.problem(path)
+        duals = SDDP(problem).learn(iterations=1).simulate(1).duals
+        assert [duals["demand"].item(), duals["line"].item()] == pytest.approx([3, -2])
+
+
+def test_a_file_of_risk_adjusted_cuts_comes_with_a_notice(tmp_path, caplog):
+    problem = RandomGraph(0).problem()
+    SDDP(problem).learn(iterations=1).write_cuts(tmp_path / "cuts.json")
+    assert not caplog.text
+    SDDP(problem, risk=risk.WorstCase()).learn(iterations=1).write_cuts(tmp_path / "cuts.json")
+    assert "no place for the risk measure" in caplog.text

@@ -1,5 +1,7 @@
 """A value function's cuts in the files of SDDP.jl."""
 
+import logging
+
 import numpy as np
 
 from sdpgym.errors import SdpgymError
@@ -9,6 +11,8 @@ from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym_agents.graphs import not_plain
 from sdpgym_agents.sddp.cuts.pool import Pool
 from sdpgym_agents.sddp.cuts.value_function import ValueFunction
+
+_log = logging.getLogger("sdpgym")
 
 
 def check_plain(policy: ValueFunction, true: PolicyGraph, wanted: str) -> None:
@@ -26,6 +30,11 @@ def write_cuts(policy: ValueFunction, true: PolicyGraph, path: PathLike) -> None
     pools = [pools[0] for pools in policy.pools[: len(policy.graph.nodes)]]
     listed = {pool: _listed(pool) for pool in dict.fromkeys(pools)}
     cuts.write_cuts(path, policy.graph, [listed[pool] for pool in pools])
+    if not policy.risk.neutral:
+        _log.warning(
+            "These cuts are risk-adjusted, and the file has no place for the risk measure. Read "
+            "them only into a model with the same measure."
+        )
 
 
 def _listed(pool: Pool) -> cuts.Planes:
