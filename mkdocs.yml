@@ -74,8 +74,10 @@ nav:
       - guides/risk.md
       - guides/simulation.md
       - guides/infinite-horizon.md
+      - guides/convex-stages.md
       - guides/nonconvex.md
       - guides/true-processes.md
+      - guides/objective-states.md
       - guides/sddp-plugins.md
   - Experiments:
       - comparison.md
