@@ -62,7 +62,7 @@ def back_test(player: Player, scenarios: Any, seed: int) -> BackTest:
     totals, steps, repairs = np.zeros((len(problem.parts), count)), 0, 0
     # A function that may keep a memory finishes each scenario before it sees the next.
     for rows in np.arange(count).reshape((count, 1) if player.plays_in_turn else (1, count)):
-        for step, playing, parts, repaired in _play(player, replay.of(rows), rows, seeds[rows]):
+        for step, playing, parts, repaired in _play(player, replay, rows, seeds[rows]):
             for total, name in zip(totals, problem.parts, strict=True):
                 total[playing] += replay.weights[playing, step] * parts.get(name, 0.0)
             steps, repairs = steps + len(playing), repairs + int(repaired.sum())
@@ -78,12 +78,12 @@ def _play(
     drawn, state, ended = Batch(problem, seeds).state, None, np.zeros(len(seeds), bool)
     player.begin(numbers)
     for step in range(replay.steps):
-        state, playing = replay.arrive(step, state, drawn, ended)
+        state, playing = replay.arrive(step, state, drawn, ended, numbers)
         if not playing.any():
             return
         rows, period = np.flatnonzero(playing), step if problem.horizon else 0
         uniforms = streams.batch_uniforms(keys[rows], step + 1, problem.draws)
-        noise = replay.noise(step, rows, uniforms)
+        noise = replay.noise(step, numbers[rows], uniforms)
         with naming_the_step(step):
             actions = player.act(ListedStates(problem, period, state), playing)
             chosen = select(codec.many(actions, len(seeds)), rows)
@@ -104,28 +104,20 @@ class _GraphReplay:
 
     def __init__(self, graph: PolicyGraph, scenarios: Any) -> None:
         self._graph, self._scenarios = graph, GraphScenarios(graph, scenarios)
-        self.weights, self.steps, self.step = (
-            self._scenarios.weights,
-            self._scenarios.steps,
-            graph.step,
-        )
-        self._rows, self._cut_off = np.arange(len(self.weights)), set[str]()
-
-    def of(self, rows: Array) -> "_GraphReplay":
-        some = copy.copy(self)
-        some._rows = rows
-        return some
+        self.weights, self.steps = self._scenarios.weights, self._scenarios.steps
+        self.step = graph.step
+        self._cut_off: set[str] = set()
 
     def arrive(
-        self, step: int, before: Columns | None, drawn: Columns, ended: Array
+        self, step: int, before: Columns | None, drawn: Columns, ended: Array, numbers: Array
     ) -> tuple[Columns, Array]:
         earlier = None if before is None else NodeStates(*before)
-        here = self._scenarios.arrive(step, earlier, NodeStates(*drawn), self._rows)
+        here = self._scenarios.arrive(step, earlier, NodeStates(*drawn), numbers)
         for number, rows in by_node(here.nodes):
             self._warn_of_range(number, here.some(rows))
         return here, here.nodes != END
 
-    def noise(self, step: int, rows: Array, uniforms: Any) -> Any:
+    def noise(self, step: int, numbers: Array, uniforms: Any) -> Any:
         return uniforms
 
     def _warn_of_range(self, number: int, here: NodeStates) -> None:
@@ -177,25 +169,20 @@ class _DiscreteReplay:
         values = as_paths(self._name, values, (width,) * (width > 1))
         count, self.steps = values.shape[:2]
         check_length(self.steps, problem.horizon)
-        self._values, self._rows = values.reshape(count, self.steps, width), np.arange(count)
+        self._values = values.reshape(count, self.steps, width)
         self._problem = copy.copy(problem)
         self._problem.schedule = [[*map(_given, chances)] for chances in problem.schedule]
         weights = [*map(problem.criterion.weight, range(self.steps))]
         average = isinstance(problem.criterion, Average)
         self.weights = np.broadcast_to(1 / self.steps if average else weights, (count, self.steps))
 
-    def of(self, rows: Array) -> "_DiscreteReplay":
-        some = copy.copy(self)
-        some._rows = rows
-        return some
-
     def arrive(
-        self, step: int, before: Columns | None, drawn: Columns, ended: Array
+        self, step: int, before: Columns | None, drawn: Columns, ended: Array, numbers: Array
     ) -> tuple[Columns, Array]:
         return drawn, ~ended
 
-    def noise(self, step: int, rows: Array, uniforms: Any) -> Any:
-        noise, numbers = np.array(uniforms), self._rows[rows]
+    def noise(self, step: int, numbers: Array, uniforms: Any) -> Any:
+        noise = np.array(uniforms)
         for place, chance in enumerate(
             self._problem.schedule[step if self._problem.horizon else 0]
         ):
