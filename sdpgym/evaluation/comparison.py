@@ -125,9 +125,11 @@ class Comparison:
     def rows(self) -> list[Row]:
         """A row for each policy, the best first. One that saw the future comes last, unranked."""
 
-        def rank(name: str) -> tuple[bool, float]:
-            unranked = self.trials[name][0].access == "future"
-            return unranked, self.sign * self._sharpened(name).estimate.mean
+        def rank(name: str) -> tuple[bool, bool, float]:
+            first = self.trials[name][0]
+            proven = first.is_optimal and not self.refuting  # so luck puts no row above it
+            mean = self._sharpened(name).estimate.mean
+            return first.access == "future", not proven, self.sign * mean
 
         ranked = sorted(self.trials, key=rank)
         return [self._marked(name, self._row(name, ranked[0])) for name in ranked]

@@ -7,6 +7,8 @@ from typing import Any
 from sdpgym.sweeps.entries import Budget, Entry, Rung, Suite
 
 _LEARNING = Budget(steps=1_000_000)
+# With four reservoirs, a few large iterations give a tighter bound than many small ones.
+_LARGE_BATCHES = {"sddp": {"paths": 256}}
 # Ordering rules learn from samples too, but are tuned until they stop.
 _RULES = (
     *("s-S", "s-nQ", "capped-s-S", "base-stock", "capped-base-stock", "constant-order"),
@@ -70,10 +72,10 @@ HARD = Suite(
         _rung("Tiger", 0.3, {"observation": "raw", "error": 0.3}, exact=True),
         # These systems burn fuel in most years. The default ones cost next to nothing but in rare
         # droughts, which leaves a gap too noisy to rank by.
-        _rung("HydrothermalCascade", 4, {"reservoirs": 4, "instance_seed": 2}, sddp=400),
-        _rung("HydrothermalCascade", 16, {"reservoirs": 16, "instance_seed": 4}, sddp=400),
-        _rung("Hydrothermal", 12, {"stages": 12}, sddp=400),
-        _rung("Hydrothermal", 120, {}, sddp=400),
+        _rung("HydrothermalCascade", 4, {"reservoirs": 4, "instance_seed": 2}, sddp=200),
+        _rung("HydrothermalCascade", 16, {"reservoirs": 16, "instance_seed": 4}, sddp=200),
+        replace(_rung("Hydrothermal", 12, {"stages": 12}, sddp=16), options=_LARGE_BATCHES),
+        replace(_rung("Hydrothermal", 120, {}, sddp=16), options=_LARGE_BATCHES),
         _rung("RandomLotSizing", 12, {}),
         _rung("RandomBowser", 6, {}),
     ),

@@ -21,6 +21,14 @@ def test_an_optimal_policy_has_no_gap_however_its_episodes_fell():
     assert (row.gap, row.gap_ci, row.gap_method, row.slack) == (0, 0, "exact", None)
 
 
+def test_luck_ranks_no_policy_above_a_proven_optimum():
+    problem = sdpgym.problem("LotSizing", means=[3, 6, 4], fixed_cost=5)
+    policies = {"myopic": Myopic(problem), "dp": DP(problem).learn()}
+    tables = [sdpgym.compare(problem, policies, 2, seed).rows for seed in range(20)]
+    assert any(second.gap < 0 for _, second in tables)
+    assert {first.agent for first, _ in tables} == {"dp"}
+
+
 def test_judging_gives_the_exact_gap_or_else_the_control_variate():
     problem = sdpgym.problem("SmallInventory")
     planner = DP(problem).learn()

@@ -169,7 +169,7 @@ def test_named_problems_play_the_episodes_of_evaluate():
 def test_a_published_run_keeps_its_key_and_its_episodes():
     core = suite("core-v1")
     (job,) = plan(replace(core, entries=core.entries[:1]), ["dp"], curves=False)
-    published = read_record(job.path(ROOT / "benchmarks/results/core"))
+    published = read_record(job.path(Path(__file__).parent / "fixtures"))
     assert run_job(replace(job, exact=False)).scores == pytest.approx(published.scores)
     names = "quick-v1", "core-v1", "full-v1"
     assert {entry.episode_list for name in names for entry in suite(name).entries} == {"v1"}
