@@ -20,10 +20,11 @@ from sdpgym_agents.neural.base import NetworkAgent, Widths, nearest_limit
 from sdpgym_agents.neural.network import ReluNetwork
 from sdpgym_agents.neural.simulation import Chooser, CountingSimulator, training_seeds
 
-_DEPTH, _DEEPEST, _NEGLIGIBLE = 40, 200, 0.05
+_SHALLOWEST, _DEEPEST, _NEGLIGIBLE = 16, 200, 0.05
 _MOST_GROWTH = 16
-_MOST_WALKS = 512
-_EPOCHS = 40
+_STATES_AN_INPUT, _FEWEST_STATES, _MOST_STATES = 32, 1500, 6000
+_FEW_WALKS, _MOST_WALKS = 64, 512
+_EPOCHS, _FEWEST_UPDATES = 40, 100
 _LABELLING_SHARE = {"seconds": 0.75, "steps": 0.8}  # of what is left when a generation begins
 _FITTING_SHARE = 0.6  # of the seconds that are left after labelling
 _JUDGING_SHARE = 0.1  # of labelling's steps, for each of the two networks
@@ -41,13 +42,16 @@ class DCL(NetworkAgent):
         problem: Any problem whose actions are whole numbers.
         seed: Seeds the weights, the rollouts and the training and tuning episodes.
         threads: How many threads torch may use for fitting.
-        states: How many states the first generation labels.
+        states: How many states the first generation labels. By default 32 for each of the
+            network's inputs, but from 1,500 to 6,000.
         rollouts: How many rollouts it spends on a state, over all of that state's actions.
         growth: The factor by which both grow in each generation, up to 16 times their first size.
         actions: The most actions that are tried in a state. If there are more, those near the
             present policy's are preferred.
-        depth: The most periods in a rollout. By default it goes to the end of a finite horizon,
-            and otherwise for 40 periods, or up to 200 until the discount leaves 5%.
+        depth: The most periods in a rollout. By default the first generation has 16 and 2 more for
+            each entry of an observation, or up to 200 until an endless horizon's discount leaves
+            5%. That grows as `states` does until rollouts reach the end of a finite horizon, and
+            to twice its size under an endless one.
         learning_rate: Adam's first step size in each generation.
         net_arch: The width of each hidden layer.
     """
@@ -63,7 +67,7 @@ class DCL(NetworkAgent):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        states: PositiveCount = 1500,
+        states: PositiveCount | None = None,
         rollouts: PositiveCount = 100,
         growth: Annotated[Positive, Field(ge=1)] = 1.2,
         actions: Annotated[PositiveCount, Field(ge=2, le=256)] = 12,
@@ -72,10 +76,11 @@ class DCL(NetworkAgent):
         net_arch: Widths = [64, 64],  # noqa: B006  # never changed
     ) -> None:
         super().__init__(problem, seed=seed)
-        self._states, self._growth = states, growth
-        self._effort = Effort(actions, rollouts, depth or _usual_depth(problem))
+        self._actions, self._rollouts, self._depth = actions, rollouts, depth
         self._rate, self._hidden = learning_rate, net_arch
         self._layout = PolicyLayout(CountingSimulator(problem))
+        usual = min(max(_STATES_AN_INPUT * self._layout.code.size, _FEWEST_STATES), _MOST_STATES)
+        self._states, self._growth = states or usual, growth
         self._begin(threads)
 
     @classmethod
@@ -98,7 +103,8 @@ class DCL(NetworkAgent):
             generation, steps = run.iterations_before + run.iterations, run.steps
             rng = np.random.default_rng([self.seed, generation])
             labels, reason = self._label(simulator, generation, rng)
-            progress = _progress(run, math.ceil(_EPOCHS * len(labels.errors) / BATCH_SIZE))
+            updates = math.ceil(_EPOCHS * len(labels.errors) / BATCH_SIZE)
+            progress = _progress(run, max(updates, _FEWEST_UPDATES))
             self._advance(fit(self._latest, self._layout, labels, self._rate, progress, rng))
             self._judge(simulator, int(_JUDGING_SHARE * (run.steps - steps)))
             run.record(self._value)
@@ -110,23 +116,41 @@ class DCL(NetworkAgent):
         self, simulator: CountingSimulator, generation: int, rng: np.random.Generator
     ) -> tuple[Labels, str | None]:
         """A generation's labelled states, and the name of the limit if one left room for fewer."""
-        growth = math.exp(min(generation * math.log(self._growth), math.log(_MOST_GROWTH)))
-        effort = self._effort._replace(rollouts=round(self._effort.rollouts * growth))
+        rise = generation * math.log(self._growth)
+        growth = math.exp(rise) if rise < math.log(_MOST_GROWTH) else _MOST_GROWTH
+        depth = self._depth or _usual_depth(self.problem, growth)
+        effort = Effort(self._actions, round(self._rollouts * growth), depth)
         run, states = simulator.run, round(self._states * growth)
-        length = self.problem.horizon or LABELS_A_WALK
-        # Walks go in two batches at least, so that a limit can end labelling between them.
-        walks = min(math.ceil(states / length / 2), _MOST_WALKS)
-        if run.max_steps:  # the first batch must fit, even if no rollout is cut short
-            affordable = (run.max_steps - run.steps) / (2 * length * effort.rollouts * effort.depth)
-            walks = min(walks, math.ceil(affordable))
-        policy, batches = CachedPolicy(self._latest, self._layout, simulator), list[Labels]()
+        policy = CachedPolicy(self._latest, self._layout, simulator)
         first = used = nearest_limit(run)[0]
-        while sum(len(batch.errors) for batch in batches) < states:
-            batches.append(walk(policy, training_seeds(self.seed, walks, rng), effort, rng))
+        batches: list[Labels] = []
+        for batch in self._batches(policy, states, effort, rng):
+            batches.append(batch)
+            if sum(len(batch.errors) for batch in batches) >= states:
+                break
             before, (used, limit) = used, nearest_limit(run)
             if 2 * used - before - first > _LABELLING_SHARE[limit] * (1 - first):
                 return joined(batches), limit
         return joined(batches), None
+
+    def _batches(
+        self, policy: CachedPolicy, states: int, effort: Effort, rng: np.random.Generator
+    ) -> Iterator[Labels]:
+        """Labels without end, in batches between which a limit may stop the labelling.
+
+        Under a finite horizon a batch has whole episodes, so that no period is left out.
+        """
+        run, horizon = policy.simulator.run, self.problem.horizon
+        walks = math.ceil(states / (horizon or LABELS_A_WALK))
+        if horizon and walks > _FEW_WALKS:  # smaller arrays would be slow
+            walks = math.ceil(walks / 2)
+        walks = min(walks, _MOST_WALKS)
+        if run.max_steps:  # the first batch must fit, even if no rollout is cut short
+            a_walk = (horizon or 1) * effort.rollouts * effort.depth
+            walks = max(min(walks, (run.max_steps - run.steps) // (2 * a_walk)), 1)
+        while True:
+            steps = walk(policy, training_seeds(self.seed, walks, rng), effort, rng)
+            yield from [joined([*steps])] if horizon else steps
 
     def _act(self, observations: Array) -> Array:
         problem, layout = self.problem, self._layout
@@ -142,11 +166,18 @@ class DCL(NetworkAgent):
         return np.column_stack(action) if len(action) > 1 else np.asarray(action[0])
 
 
-def _usual_depth(problem: Problem) -> int:
-    criterion = problem.criterion
+def _usual_depth(problem: Problem, growth: float) -> int:
+    """A generation's depth. A delay, such as a lead time, shows as entries of the observation."""
+    criterion, depth = problem.criterion, _SHALLOWEST + 2 * len(problem.features)
+    if problem.horizon:
+        return (
+            problem.horizon
+            if growth >= _MOST_GROWTH
+            else min(round(depth * growth), problem.horizon)
+        )
     if isinstance(criterion, Discounted):
-        return min(max(math.ceil(math.log(_NEGLIGIBLE, criterion.discount)), _DEPTH), _DEEPEST)
-    return problem.horizon or _DEPTH
+        depth = max(math.ceil(math.log(_NEGLIGIBLE, criterion.discount)), depth)
+    return round(min(depth, _DEEPEST) * math.sqrt(math.sqrt(growth)))
 
 
 def _progress(run: Run, steps: int) -> Iterator[float]:

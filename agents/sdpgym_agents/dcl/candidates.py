@@ -31,6 +31,7 @@ def candidate_actions(
     present = np.column_stack(policy(period, state))[:, None]
     counts = np.column_stack([spread(option.count(), size) for option in options])
     ordered = np.array([not part.categorical for part in layout.problem.actions])
+    highest = np.array([part.size - 1 for part in layout.problem.actions])
     centres = present[:, 0].astype(float)
     centres[:, layout.amounts] = policy.outputs(period, state)[:, layout.amount_outputs()[1]]
     proposals = [
@@ -39,7 +40,7 @@ def candidate_actions(
         _jumps(present, centres, options, counts, ordered, 2 * count, rng),
         _first_combinations(options, counts, count),
     ]
-    asked = np.concatenate(proposals, axis=1)
+    asked = np.concatenate(proposals, axis=1).clip(0, highest)  # a menu lists no others
     origin = np.repeat(np.arange(size), asked.shape[1])
     repaired = layout.repair(period, select(own, origin), [*asked.reshape(len(origin), -1).T])
     columns = [spread(column, len(origin)) for column in repaired]

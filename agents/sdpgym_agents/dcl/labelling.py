@@ -1,7 +1,7 @@
 """Visiting states, and labelling each with how good its actions are under the present policy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from sdpgym_agents.dcl.candidates import candidate_actions
 from sdpgym_agents.dcl.policy import CachedPolicy, ends
 from sdpgym_agents.dcl.rollouts import extra_costs
 
-LABELS_A_WALK = 4
-"""How many states each walk labels under an endless horizon."""
+LABELS_A_WALK = 12
+"""How many states each walk labels under an endless horizon. It must be long enough to reach the
+states that the next policy will meet."""
 _ROLLOUTS_AT_ONCE = 2**16
 _WARM_UP, _LEAST_RESTART = 100, 0.02
 _EXPLORATION = 0.15
@@ -52,19 +53,24 @@ def joined(batches: Sequence[Labels]) -> Labels:
     return Labels(*map(np.concatenate, zip(*batches, strict=True)))
 
 
-def walk(policy: CachedPolicy, seeds: Array, effort: Effort, rng: np.random.Generator) -> Labels:
+def walk(
+    policy: CachedPolicy, seeds: Array, effort: Effort, rng: np.random.Generator
+) -> Iterator[Labels]:
     """Walk through the episode of each seed, label its states, and go on by their best actions.
 
     Now and then a walk takes another of the actions, since rollouts will meet the states that
     follow those. Under an endless horizon it begins where the policy has brought it.
+
+    Yields:
+        The labels of each step of the walks.
     """
-    simulator, batches = policy.simulator, []
+    simulator = policy.simulator
     problem, state = simulator.problem, simulator.start(seeds)
     if not problem.horizon:
         state = _typical_states(policy, state, rng)
     for elapsed in range(problem.horizon or LABELS_A_WALK):
         period, size = elapsed if problem.horizon else 0, len(state[0])
-        batches.append(labels := label(policy, period, state, effort, rng))
+        yield (labels := label(policy, period, state, effort, rng))
         any_tried = (rng.random(labels.advantages.shape) * np.isfinite(labels.advantages)).argmax(1)
         exploring = rng.random(size) < _EXPLORATION
         taken = np.where(exploring, any_tried, labels.advantages.argmin(axis=1))
@@ -72,8 +78,7 @@ def walk(policy: CachedPolicy, seeds: Array, effort: Effort, rng: np.random.Gene
         state, _, ended = simulator.step(period, state, action, _noise(problem.draws, size, rng))
         state = select(state, np.flatnonzero(np.logical_not(spread(ended, size))))
         if not len(state[0]):
-            break
-    return joined(batches)
+            return
 
 
 def _typical_states(policy: CachedPolicy, first: Columns, rng: np.random.Generator) -> Columns:

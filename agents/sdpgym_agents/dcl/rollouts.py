@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdpgym.model.columns import Array, Columns, select, spread
+from sdpgym.model.problem import Problem
 from sdpgym_agents.dcl.policy import CachedPolicy, row_keys
 
 _WORTH_DROPPING = 0.2  # dropping rows costs about half a step, so it waits for this share
@@ -71,28 +72,42 @@ def extra_costs(
     # A rollout that met its leader leaves their difference here, and any other its own total.
     costs, is_difference = np.zeros(shape), ~playing.ravel()
     spacing = (np.arange(paths) * 2**32 // paths).astype(np.uint32)
-    periods = min(depth, problem.horizon - period) if problem.horizon else depth
-    for elapsed in range(periods):
+    weights = _period_weights(problem, period, depth)
+    for elapsed, weight in enumerate(weights):
         shifts = rng.integers(2**32, size=(problem.draws, states), dtype=np.uint32)
         noise = [
             (shift.take(rows.origin) + rng.permutation(spacing).take(rows.path) + 0.5) * 2.0**-32
             for shift in shifts
         ]
         state, cost, ended = simulator.step(period, state, action, noise)
-        rows.total[:] += cost * problem.criterion.discount**elapsed
-        if elapsed + 1 == periods:
+        rows.total[:] += cost * weight
+        if elapsed + 1 == len(weights):
             break
         period = simulator.next_period(period)
         keys = row_keys(period, state)
         apart = keys != keys.take(rows.leader)
         if np.any(ended) or _worth_dropping(rows, apart):
-            rows, kept = _drop(rows, apart, spread(ended, len(keys)), costs.ravel(), is_difference)
+            ended = spread(ended, len(keys)).astype(bool)
+            apart |= ended != ended[rows.leader]  # an end need not show in the state
+            rows, kept = _drop(rows, apart, ended, costs.ravel(), is_difference)
             state, keys = select(state, kept), keys[kept]
             if not len(kept):
                 break
         action = [*policy(period, state, keys)]
     costs.ravel()[rows.number] = rows.total
     return np.where(is_difference.reshape(shape), costs, costs - costs[:, :, :1])
+
+
+def _period_weights(problem: Problem, period: int, depth: int) -> Array:
+    """What each period of a rollout counts for.
+
+    A rollout that is cut short fades out over its second half. A sudden end would favour whichever
+    action puts a cost off until just after it, and so keep a policy that runs in cycles as it is.
+    """
+    left = problem.horizon - period if problem.horizon else np.inf
+    elapsed = np.arange(min(depth, left))
+    fading = np.minimum(2 * (1 - elapsed / depth), 1) if depth < left else 1
+    return np.asarray(fading * problem.criterion.discount**elapsed)
 
 
 def _worth_dropping(rows: _Rollouts, apart: Array) -> bool:
@@ -109,7 +124,6 @@ def _drop(
     needed[leader[apart]] = True
     merged = np.flatnonzero(~apart & (leader != places))
     if ended.any():
-        ended = ended.astype(bool)
         orphaned = apart & ended[leader]
         pinned = pinned | orphaned
         pinned[leader[apart & ended]] = True

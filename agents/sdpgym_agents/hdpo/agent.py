@@ -32,6 +32,7 @@ _JUDGING_SHARE = 0.3  # of the env steps since the last judging; they are far ch
 _TRAINING_SHARE = 0.93  # of the seconds or steps; the rest is for the last judging
 _NEGLIGIBLE, _LONGEST = 0.01, 256
 _RESTART = 0.1
+_PULL = 0.1
 _LEAST_RATE, _LEAST_SOFTNESS = 0.01, 0.1
 
 
@@ -49,9 +50,9 @@ class HDPO(NetworkAgent):
         seed: Seeds the weights, the paths of noise and the tuning episodes.
         threads: How many threads torch may use.
         paths: How many paths a gradient step is taken on.
-        periods: The length of a path under an endless horizon. For an average only the second half
-            is scored, so half must be longer than an order's effects last: by default that half is
-            8 periods and 2 more for each variable of the state. Under a discount a path goes on by
+        periods: The length of a path under an endless horizon. For an average only the last quarter
+            is scored, so the rest must be longer than an order's effects last. The default is then
+            8 periods, and 3 more for each variable of the state. Under a discount a path goes on by
             default until the discount leaves 1%, or for 256 periods. A finite horizon is played
             whole.
         learning_rate: Adam's first step size, which falls over each call's budget.
@@ -69,7 +70,7 @@ class HDPO(NetworkAgent):
         *,
         seed: Seed = 0,
         threads: PositiveCount = 1,
-        paths: Annotated[PositiveCount, Field(ge=2)] = 256,
+        paths: Annotated[PositiveCount, Field(ge=2)] = 512,
         periods: Annotated[PositiveCount, Field(ge=2)] | None = None,
         learning_rate: Positive = 1e-2,
         net_arch: Widths = [64, 64],  # noqa: B006  # never changed
@@ -98,7 +99,7 @@ class HDPO(NetworkAgent):
 
     def _train(self, simulator: CountingSimulator, first_action: Array) -> str:
         from sdpgym_agents.hdpo.unrolling import continued, unrolled_cost  # these load torch
-        from sdpgym_agents.neural.descent import Descent
+        from sdpgym_agents.neural.descent import Descent, tensor
 
         problem, run, paths, weights = self.problem, simulator.run, self._paths, self._weights
         rng = np.random.default_rng([self.seed, run.iterations_before + run.iterations])
@@ -111,11 +112,14 @@ class HDPO(NetworkAgent):
             noise = _stratified(len(weights), problem.draws, paths, rng)
             softness = max(left, _LEAST_SOFTNESS) * amounts.scale / 4
             try:
-                cost, state = unrolled_cost(problem, descent, state, noise, weights, softness)
+                cost, excess, state = unrolled_cost(
+                    problem, descent, state, noise, weights, softness
+                )
             except NoGradientError as error:  # in a period that the objection did not reach
                 raise SdpgymError(f"{problem.name} has no gradient: {error}. Use dcl.") from None
-            if cost.requires_grad:
-                descent.step(cost, self._rate * max(left, _LEAST_RATE))
+            # An amount far outside its range has no gradient, so at first it is pulled back.
+            pull = _PULL * left**2 * abs(cost.item()) * (excess / tensor(amounts.scale)).sum()
+            descent.step(cost + pull, self._rate * max(left, _LEAST_RATE))
             self._advance(descent.network())
             # An average's paths mostly go on, so that no periods are spent on leaving the start.
             starts = simulator.start(training_seeds(self.seed, paths, rng))
@@ -123,16 +127,12 @@ class HDPO(NetworkAgent):
             state = continued(state, starts, rng.random(paths) < _RESTART) if goes_on else starts
             done, limit = _share_done(run, 1)
             if done >= 1 or step % _JUDGED_EVERY == 0:
-                self._judge(simulator, self._judging_steps(run, step))
+                since = min(step, _JUDGED_EVERY) * paths * len(weights)
+                self._judge(simulator, int(_JUDGING_SHARE * since))
             run.record(self._value)
             if done >= 1:
                 break
         return limit
-
-    def _judging_steps(self, run: Run, step: int) -> int:
-        """The env steps for each network that is judged, within what is left of any limit."""
-        steps = _JUDGING_SHARE * min(step, _JUDGED_EVERY) * self._paths * len(self._weights)
-        return int(min(steps, (run.max_steps - run.steps) / 2 if run.max_steps else steps))
 
     def _usual_inputs(
         self, simulator: CountingSimulator, amounts: Standardisation, rng: np.random.Generator
@@ -153,8 +153,9 @@ def _path_weights(problem: DynamicProgram, periods: int | None) -> Array:
     """What each period of a path counts for."""
     criterion = problem.criterion
     if isinstance(criterion, Average):
-        periods = periods or 2 * (8 + 2 * len(problem.variables))
-        return np.asarray((np.arange(periods) >= periods // 2) / (periods - periods // 2))
+        periods = periods or 8 + 3 * len(problem.variables)
+        scored = math.ceil(periods / 4)
+        return np.asarray((np.arange(periods) >= periods - scored) / scored)
     if problem.horizon:
         periods = problem.horizon
     elif periods is None:

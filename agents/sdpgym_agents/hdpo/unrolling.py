@@ -1,7 +1,7 @@
 """The cost of a network's policy along fixed paths of noise. Importing this loads torch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,17 @@ from sdpgym_agents.hdpo.inputs import StateInputs
 from sdpgym_agents.hdpo.relaxation import relaxed_step
 
 
+class Unrolled(NamedTuple):
+    """What a policy did on a batch of paths."""
+
+    cost: torch.Tensor
+    """The mean over the paths."""
+    excess: torch.Tensor
+    """For each part of the action, how far outside its range the policy asked, on average."""
+    state: Columns
+    """Where the paths ended."""
+
+
 def unrolled_cost(
     problem: DynamicProgram,
     policy: Callable[[torch.Tensor], torch.Tensor],
@@ -23,7 +34,7 @@ def unrolled_cost(
     weights: Array,
     softness: Array,
     dtype: torch.dtype = torch.float32,
-) -> tuple[torch.Tensor, Columns]:
+) -> Unrolled:
     """The mean cost of a policy on some paths, as a differentiable function of its weights.
 
     Args:
@@ -35,16 +46,14 @@ def unrolled_cost(
         softness: For each part of the action, over about how many units the ends of its range are
             rounded off, so that an amount beyond them still has a gradient.
         dtype: The precision.
-
-    Returns:
-        The cost, and the states in which the paths end.
     """
     total = torch.zeros((), dtype=dtype)
     like = RelaxedColumn(total)
-    code = StateInputs(problem)
+    code, wishes, actions = StateInputs(problem), [], []
     for elapsed, (uniforms, weight) in enumerate(zip(noise, weights, strict=True)):
         period = elapsed if problem.horizon else 0
-        asked = policy(_inputs(code, period, state, dtype)).unbind(1)
+        wishes.append(policy(_inputs(code, period, state, dtype)))
+        asked = wishes[-1].unbind(1)
         action = []
         for amount, option, soft in zip(
             asked, problem.options(period, state), softness, strict=True
@@ -53,12 +62,14 @@ def unrolled_cost(
                 raise NoGradientError("its actions come from a table")
             low, high = like.operand(option.low), like.operand(option.high)
             action.append(RelaxedColumn(_softly_within(amount, low, high, float(soft))))
+        actions.append(np.column_stack([detached(part) for part in action]))
         state, cost = relaxed_step(problem, period, state, action, uniforms)
         if weight and isinstance(cost, RelaxedColumn):
             total = total + float(weight) * cost.values.mean()
         elif weight:
             total = total + float(weight * np.mean(cost))
-    return total, state
+    excess = torch.cat(wishes) - torch.from_numpy(np.concatenate(actions))
+    return Unrolled(total, excess.abs().mean(0), state)
 
 
 def _softly_within(amount: torch.Tensor, low: Any, high: Any, softness: float) -> torch.Tensor:

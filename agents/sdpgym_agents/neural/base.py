@@ -28,7 +28,7 @@ from sdpgym_agents.neural.simulation import (
 Widths: TypeAlias = Annotated[
     list[Annotated[PositiveCount, Field(le=4096)]], Field(min_length=1, max_length=16)
 ]
-_FEWEST_EPISODES, _MOST_EPISODES = 16, 2**15
+_FEWEST_EPISODES, _MOST_EPISODES, _FEWEST_STEPS = 16, 2**15, 100_000
 
 
 class NetworkAgent(Agent):
@@ -120,9 +120,10 @@ class NetworkAgent(Agent):
 
         Args:
             simulator: Plays them.
-            steps: About how many env steps each may take.
+            steps: About how many env steps each is to take, if the limits leave room for them.
         """
         weights, run = tuning_weights(self.problem), simulator.run
+        steps = int(min(max(steps, _FEWEST_STEPS), _steps_left(run) / 2.5))
 
         def cost(network: ReluNetwork, episodes: int) -> float:
             seeds = episode_seeds("tuning", self.seed, episodes)
@@ -131,9 +132,8 @@ class NetworkAgent(Agent):
 
         episodes = min(max(steps // len(weights), _FEWEST_EPISODES), _MOST_EPISODES)
         before, latest = run.steps, cost(self._latest, episodes)
-        if (taken := run.steps - before) < min(
-            steps, episodes * len(weights)
-        ) / 4:  # they end early
+        taken = run.steps - before
+        if 4 * taken < min(steps, episodes * len(weights)):  # they end early, so more are played
             episodes = min(episodes * steps // taken, _MOST_EPISODES)
             latest = cost(self._latest, episodes)
         best = self._best_cost
@@ -166,6 +166,12 @@ class NetworkAgent(Agent):
             self._first_action = action.astype(np.int64, casting="safe")
         if "cost" in arrays:
             self._best_cost, self._judged_on = float(arrays["cost"]), int(arrays["episodes"])
+
+
+def _steps_left(run: Run) -> float:
+    """How many more env steps the limits allow, at the pace so far."""
+    in_time = run.seconds_left * (run.steps + 1) / max(run.seconds, 1e-9)
+    return max(min(in_time, run.max_steps - run.steps if run.max_steps else in_time), 0)
 
 
 def nearest_limit(run: Run) -> tuple[float, str]:
