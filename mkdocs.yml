@@ -59,33 +59,36 @@ nav:
       - envs/inventory.md
       - envs/harder-inventory.md
       - envs/*.md
+      - guides/unseen-instances.md
       - guides/pictures.md
-  - Your own:
-      - guides/discrete-problems.md
-      - guides/policy-graphs.md
-      - guides/coming-from.md
-      - guides/agents.md
-      - guides/data.md
-      - guides/model-files.md
   - Agents:
       - agents.md
+      - guides/agents.md
+      - guides/*.md
+      - guides/simulator.md
       - guides/large-dp.md
-      - guides/sddp.md
-      - guides/risk.md
-      - guides/simulation.md
-      - guides/infinite-horizon.md
-      - guides/convex-stages.md
-      - guides/nonconvex.md
-      - guides/true-processes.md
-      - guides/objective-states.md
-      - guides/sddp-plugins.md
   - Experiments:
       - comparison.md
       - guides/sweeps.md
       - guides/reports.md
       - guides/regret.md
-      - guides/*.md
       - benchmarks.md
+  - Modelling:
+      - guides/discrete-problems.md
+      - guides/policy-graphs.md
+      - guides/coming-from.md
+      - guides/convex-stages.md
+      - guides/nonconvex.md
+      - guides/true-processes.md
+      - guides/objective-states.md
+      - guides/data.md
+      - guides/model-files.md
+  - Solving policy graphs:
+      - guides/sddp.md
+      - guides/risk.md
+      - guides/simulation.md
+      - guides/infinite-horizon.md
+      - guides/sddp-plugins.md
   - Reference:
       - cli.md
       - files.md

@@ -53,6 +53,8 @@ import sys
 sys.path += ["site", "libraries"]  # -S has left out site-packages
 import sdpgym.cli, sdpgym_agents
 assert sdpgym.__file__.startswith({str(tmp_path)!r})
+from sdpgym.sweeps.published import shipped_runs
+assert shipped_runs("hard")
 print(sdpgym_agents.PPO.objection(sdpgym.problem("LotSizing")))
 sdpgym.cli.main(["bench", "BowserFuel", "--episodes", "10"])
 """

@@ -18,7 +18,7 @@ from sdpgym.reports.overview import Overview
 from sdpgym.reports.plotting import GREY, LINES, MARKERS, SHAPES, Picture, gap_scale, png, short
 
 _COLUMNS = 3
-_SIZE, _PLACE = (4.2, 3.1), (0.135, 0.145, 0.52, 0.695)
+_SIZE, _PLACE = (4.2, 3.1), (0.16, 0.145, 0.47, 0.695)
 _NAME_HEIGHT = 0.06  # as a share of the axes
 _CAPTION = (
     "Gap against difficulty on each ladder, with 95% intervals. The scale is linear up to 1% and "
@@ -118,7 +118,7 @@ def _name_lines(
     for (contender, colour, rung, gap), height in zip(ends, heights, strict=True):
         leader = {"arrowstyle": "-", "color": colour, "alpha": 0.35, "linewidth": 0.6}
         axes.annotate(
-            short(overview.name(contender), 22),
+            short(overview.name(contender), 21),
             (rung, gap),
             (1.06, height),
             textcoords="axes fraction",

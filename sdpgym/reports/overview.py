@@ -38,6 +38,7 @@ _NOTES = {
     "cell": "A cell is the gap in per cent: how much worse the agent's mean score is than the "
     "problem's optimum or bound. The columns are grouped by what the agents had to learn from: "
     "samples of play, a simulator that they could set to any state, or the model.",
+    "thousands": "k stands for a thousand.",
     "empty": "An empty cell means that the agent was not run on that problem.",
     "published": "All rows are published: they ship with sdpgym, and were not run here.",
     "mixed": f"{PUBLISHED} marks published results, which ship with sdpgym and were not run here.",
@@ -157,6 +158,7 @@ class Overview:
         ranked = sum(row.access != "future" for one in self.problems for row in one.rows)
         applies = {
             "cell": True,
+            "thousands": any("k" in text for text in texts),
             "empty": len(rows) < len(self.rows) * len(self.contenders),
             "published": all(row.published for row in rows),
             "mixed": self.mixed,
@@ -192,7 +194,7 @@ def brief(gap: float) -> str:
     """A fraction in per cent, with no more digits than a glance takes in."""
     size = abs(100 * gap)
     if size >= 999.5:
-        return f"{gap / 10:.0f}k" if size < 99_500 else f"{100 * gap:.0e}".replace("e+0", "e")
+        return f"{gap / 10:.0f}k" if size < 999_500 else f"{100 * gap:.0e}".replace("e+0", "e")
     return f"{100 * gap:z.{0 if size >= 9.95 else 1}f}"
 
 

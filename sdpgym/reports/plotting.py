@@ -10,6 +10,7 @@ import matplotlib
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from sdpgym.evaluation.tables import printable
 from sdpgym.sweeps.standings import Standing
@@ -66,7 +67,7 @@ def gap_scale(axes: Axes, least_top: float = 1) -> Any:
     line = axes.axhline(0, color="black", linewidth=1)
     axes.set_yscale("symlog", linthresh=1, linscale=0.7)
     axes.set_ylim(1.5 * min(axes.dataLim.y0, 0) - 0.2, 2 * max(axes.dataLim.y1, least_top))
-    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     return line
 
 
