@@ -320,3 +320,24 @@ def test_an_option_may_be_infeasible_and_may_multiply_a_variable(relaxation):
 def test_faults_are_named(make, cause):
     with refused(cause):
         make()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_beliefs_that_all_but_vanish_lose_no_cut(seed):
+    """On a long path the wrong model's probability falls below any solver's tolerance."""
+
+    def build(stage, node):
+        stock, sold = stage.state("stock", initial=10, high=10), 0
+        if node == "market":
+            odds = sdpgym.ByModel(busy=[0.2, 0.8], slow=[0.9, 0.1])
+            sold = stage.variable("sold", high=stage.random("demand", [0, 4], odds))
+            stage.profit(3 * sold)
+        else:
+            stage.cost(4 * stage.option("go", {"market": 1}))
+            stage.option("retire", {})
+        stage.require(stock.outgoing == stock.incoming - sold)
+
+    graph = Graph({"home": 1}, {"home": {}, "market": {"home": 0.9}})
+    problem = PolicyGraph(build, graph, sense="max", models={"busy": 0.5, "slow": 0.5})
+    result = PolicyGraphSDDP(problem, seed=seed, episodes=2).learn(iterations=12).result
+    assert result.skipped_cuts == 0

@@ -86,6 +86,10 @@ class BeliefSaddle(Saddle):
     def __init__(self, graph: PolicyGraph) -> None:
         self.start = self.typical = graph.prior
 
+    def weights(self, node: int, points: Array) -> Array:
+        # A belief below the solvers' tolerances would price a column that then runs off unchecked.
+        return np.where(points > _ROUNDING, points, 0.0)
+
     def following(self, child: Node, edge: Array, points: Array) -> tuple[Array, Array, Array]:
         joint = (points * edge)[:, None, :] * child.probabilities.T
         probabilities = joint.sum(axis=2)
