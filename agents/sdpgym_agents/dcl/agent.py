@@ -24,7 +24,7 @@ _SHALLOWEST, _DEEPEST, _NEGLIGIBLE = 16, 200, 0.05
 _MOST_GROWTH = 16
 _STATES_AN_INPUT, _FEWEST_STATES, _MOST_STATES = 32, 1500, 6000
 _FEW_WALKS, _MOST_WALKS = 64, 512
-_EPOCHS, _FEWEST_UPDATES = 40, 100
+_EPOCHS, _FEWEST_UPDATES = 40, 100  # a mere handful of states gets fewer
 _LABELLING_SHARE = {"seconds": 0.75, "steps": 0.8}  # of what is left when a generation begins
 _FITTING_SHARE = 0.6  # of the seconds that are left after labelling
 _JUDGING_SHARE = 0.1  # of labelling's steps, for each of the two networks
@@ -103,8 +103,9 @@ class DCL(NetworkAgent):
             generation, steps = run.iterations_before + run.iterations, run.steps
             rng = np.random.default_rng([self.seed, generation])
             labels, reason = self._label(simulator, generation, rng)
-            updates = math.ceil(_EPOCHS * len(labels.errors) / BATCH_SIZE)
-            progress = _progress(run, max(updates, _FEWEST_UPDATES))
+            size = len(labels.errors)
+            updates = max(_EPOCHS * size / BATCH_SIZE, min(size / 2, _FEWEST_UPDATES))
+            progress = _progress(run, math.ceil(updates))
             self._advance(fit(self._latest, self._layout, labels, self._rate, progress, rng))
             self._judge(simulator, int(_JUDGING_SHARE * (run.steps - steps)))
             run.record(self._value)
