@@ -63,6 +63,7 @@ nav:
       - guides/pictures.md
   - Agents:
       - agents.md
+      - guides/learners.md
       - guides/agents.md
       - guides/*.md
       - guides/simulator.md

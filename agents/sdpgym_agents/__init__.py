@@ -33,6 +33,7 @@ from sdpgym_agents.lookahead.extensive import Extensive
 from sdpgym_agents.lookahead.foresight import PerfectInformation
 from sdpgym_agents.lookahead.rolling import RollingHorizon
 from sdpgym_agents.rl.learners import DQN, PPO, SAC, MaskablePPO, RecurrentPPO
+from sdpgym_agents.rl.making import make_vec_env
 from sdpgym_agents.scenarios.sample_average import statistical_bound
 from sdpgym_agents.sddp.agent import SDDP
 from sdpgym_agents.sddp.nonconvex import PolicyGraphSDDP
@@ -77,6 +78,7 @@ __all__ = [
     "WaningDP",
     "WasteAdjustedBaseStock",
     "load",
+    "make_vec_env",
     "mdp_arrays",
     "statistical_bound",
 ]

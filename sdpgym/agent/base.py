@@ -142,6 +142,7 @@ class Agent(ABC):
         """
         if self._result is None:
             self._note_fingerprint()
+        self._prepare()
         with ExitStack() as stack:
             if progress is True:
                 from sdpgym.agent.display import TerminalDisplay  # loads rich
@@ -337,6 +338,9 @@ class Agent(ABC):
     @abstractmethod
     def _act(self, observations: Array) -> Array:
         """The action for each row."""
+
+    def _prepare(self) -> None:  # noqa: B027  # optional
+        """Do any work for a call of `learn` that is not to count as training."""
 
     def _learn(self, run: Run) -> Result:
         """Train until done or until `run.exhausted()`, and return `run.finish(reason)`."""

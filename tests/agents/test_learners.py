@@ -9,8 +9,8 @@ from graph_support import reservoir
 from sdpgym.agent.registry import agent_class
 from sdpgym.checking import defaults
 from sdpgym_agents import DQN, PPO, SAC, MaskablePPO, Myopic, Random, RecurrentPPO, load
+from sdpgym_agents.rl import settings
 from sdpgym_agents.rl.scaling import Scaler
-from sdpgym_agents.rl.settings import _table
 from support import RandomModel, refused
 
 
@@ -103,22 +103,27 @@ def test_a_users_own_models_are_scored_in_one_call():
         sdpgym.evaluate("BowserFuel", model)
 
 
-def test_tuned_stands_for_the_problems_value_or_else_the_general_one():
-    def taken(problem, **given):
-        agent = DQN(problem, **given)
+def test_tuned_stands_for_the_value_of_the_problem_or_its_kind_or_else_the_general_one(monkeypatch):
+    def taken(name, **given):
+        agent = DQN(sdpgym.problem(name), **given)
         model = agent._session.model
         assert agent.arguments["batch_size"] == model.batch_size
         assert "tuned" not in agent.arguments.values()
         return model.batch_size, model.gamma
 
-    lost_sales = sdpgym.problem("LostSales")
-    assert taken(lost_sales) == (512, 0.9)
-    assert taken(lost_sales, batch_size=8, gamma=None) == (8, 0.95)
-    assert taken(sdpgym.problem("SmallInventory")) == (DQN.untuned["batch_size"], 1)
+    table = {
+        "amounts, average": {"dqn": {"batch_size": 5, "gamma": 0.9}},
+        "Perishable": {"dqn": {"batch_size": 6}},
+    }
+    monkeypatch.setattr(settings, "_table", lambda: table)
+    assert taken("LostSales") == (5, 0.9)
+    assert taken("Perishable") == (6, 0.95)
+    assert taken("LostSales", batch_size=8, gamma=None) == (8, 0.95)
+    assert taken("SmallInventory") == (DQN.untuned["batch_size"], 1)
 
 
 def test_every_tuned_value_belongs_to_an_option_that_says_so():
-    for learners in _table().values():
+    for learners in settings._table().values():
         for name, found in learners.items():
             kind = agent_class(name)
             marked = {option for option, value in defaults(kind).items() if value == "tuned"}

@@ -39,7 +39,7 @@ def test_a_learner_resumes_with_its_weights(tmp_path):
             raise OSError
 
     def learner():
-        return PPO(sdpgym.problem("SmallInventory"), n_envs=8)
+        return PPO(sdpgym.problem("SmallInventory"), n_envs=8, n_steps=8)
 
     with pytest.raises(OSError):  # noqa: PT011
         learner().learn(steps=640, checkpoint=tmp_path / "c", checkpoint_seconds=0, progress=crash)

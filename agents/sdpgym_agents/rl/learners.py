@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, TypeAlias
 import numpy as np
 from pydantic import Field
 
+from sdpgym.agent.masks import nearest_allowed
 from sdpgym.checking import (
     Count,
     Discount,
@@ -22,7 +23,7 @@ from sdpgym.model.dynamic import DynamicProgram
 from sdpgym.model.problem import Problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.rl.base import Learner
-from sdpgym_agents.rl.settings import Tuned
+from sdpgym_agents.rl.settings import Folder, Tuned
 
 Activation: TypeAlias = Literal["relu", "tanh"]
 
@@ -30,8 +31,8 @@ Activation: TypeAlias = Literal["relu", "tanh"]
 class PPO(Learner):
     """Proximal policy optimisation. Options keep the names that Stable-Baselines3 gives them.
 
-    An option left at "tuned" takes the value that tuning found for the catalogue problem of that
-    name, or else the one in `untuned`. The agent's `arguments` shows what it took.
+    An option left at "tuned" takes the value that tuning found for the problem or its kind, or
+    else the one in `untuned`. The agent's `arguments` shows what it took.
 
     Args:
         problem: The problem to learn. Only its env is used.
@@ -47,8 +48,11 @@ class PPO(Learner):
         clip_range: How far from 1 an action's probability ratio can move and still gain.
         ent_coef: The weight of the entropy bonus.
         log_std_init: The logarithm of a continuous action's first standard deviation.
+        ordered_actions: Whether the policy chooses a whole-number amount as a centre plus noise
+            that narrows over each call's budget. If not, it has a softmax over the values.
         activation: The hidden layers' activation: "relu" or "tanh".
         net_arch: The width of each hidden layer.
+        tensorboard_log: A folder to which `learn` writes curves for TensorBoard.
     """
 
     name = "ppo"
@@ -63,6 +67,7 @@ class PPO(Learner):
         "gae_lambda": 0.9,
         "ent_coef": 0.01,
         "log_std_init": -1,
+        "ordered_actions": False,
         "activation": "relu",
     }
 
@@ -83,11 +88,15 @@ class PPO(Learner):
         clip_range: Positive = 0.2,
         ent_coef: NonNegative | Tuned = "tuned",
         log_std_init: Real | Tuned = "tuned",
+        ordered_actions: bool | Tuned = "tuned",
         activation: Activation | Tuned = "tuned",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
+        tensorboard_log: Folder | None = None,
     ) -> None:
         super().__init__(problem, seed=seed)
-        options = self._settle(
+        self._begin(
+            tensorboard_log,
+            threads=threads,
             n_envs=n_envs,
             n_steps=n_steps,
             minibatches=minibatches,
@@ -95,22 +104,22 @@ class PPO(Learner):
             learning_rate=learning_rate,
             gamma=gamma,
             gae_lambda=gae_lambda,
+            clip_range=clip_range,
             ent_coef=ent_coef,
             log_std_init=log_std_init,
+            ordered_actions=ordered_actions,
             activation=activation,
+            net_arch=list(net_arch),
         )
+
+    def _model_settings(self, options: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         round_steps = options["n_envs"] * options["n_steps"]
-        batch_size = max(round_steps // options.pop("minibatches"), 2)
-        network = {"net_arch": list(net_arch), "activation_fn": options.pop("activation")}
+        network = {"net_arch": options.pop("net_arch"), "activation_fn": options.pop("activation")}
         spread = {"log_std_init": options.pop("log_std_init")}
-        self._begin(
-            threads=threads,
-            round_steps=round_steps,
-            batch_size=batch_size,
-            clip_range=clip_range,
-            policy_kwargs=network | spread if problem.continuous else network,
-            **options,
-        )
+        return round_steps, {
+            "batch_size": max(round_steps // options.pop("minibatches"), 2),
+            "policy_kwargs": network | spread if self.problem.continuous else network,
+        }
 
     @classmethod
     def _unsuited(cls, problem: Problem) -> str | None:
@@ -128,20 +137,32 @@ class MaskablePPO(PPO):
     def _unsuited(cls, problem: Problem) -> str | None:
         return not_discrete(problem)
 
-    def _hints(self, observations: Array) -> dict[str, Any]:
+    def _masks(self, observations: Array) -> Array:
         problem = self.problem
         periods, states = problem.read(observations)
         masks = np.ones((len(observations), sum(part.size for part in problem.actions)), bool)
         for period in set(periods.tolist()) - {problem.horizon}:
             rows = periods == period
             masks[rows] = action_masks(problem, period, select(states, rows))
-        return {"action_masks": masks}
+        return masks
+
+    def _respond(
+        self, observations: Array, state: Any, episode_start: Array | None, deterministic: bool
+    ) -> tuple[Array, Any]:
+        return self._preferred(observations, self._masks(observations), deterministic), None
 
     def _within_masks(
         self, observations: Array, actions: Array, masks: Array, deterministic: bool
     ) -> Array:
+        return self._preferred(observations, masks, deterministic)
+
+    def _preferred(self, observations: Array, masks: Array, deterministic: bool) -> Array:
         inputs = self._scaler(observations)
-        return self._session.predict(inputs, deterministic, action_masks=masks.copy())[0]
+        chosen = self._session.predict(inputs, deterministic, action_masks=masks.copy())[0]
+        firsts = np.cumsum([0, *(part.size for part in self.problem.actions[:-1])])
+        allowed = np.take_along_axis(masks, firsts + chosen.reshape(len(masks), -1), axis=1)
+        # An amount can lie in a gap between allowed values.
+        return chosen if allowed.all() else nearest_allowed(self.problem, chosen, masks)
 
 
 class RecurrentPPO(Learner):
@@ -162,6 +183,7 @@ class RecurrentPPO(Learner):
         gae_lambda: The weight of later rewards in generalised advantage estimation.
         ent_coef: The weight of the entropy bonus.
         lstm_hidden_size: The width of the LSTM.
+        tensorboard_log: A folder to which `learn` writes curves for TensorBoard.
     """
 
     name = "recurrent-ppo"
@@ -184,20 +206,26 @@ class RecurrentPPO(Learner):
         gae_lambda: Share = 0.9,
         ent_coef: NonNegative | Tuned = "tuned",
         lstm_hidden_size: PositiveCount = 16,
+        tensorboard_log: Folder | None = None,
     ) -> None:
         super().__init__(problem, seed=seed)
-        options = self._settle(n_envs=n_envs, learning_rate=learning_rate, ent_coef=ent_coef)
         self._begin(
+            tensorboard_log,
             threads=threads,
-            gamma=gamma,
-            round_steps=options["n_envs"] * n_steps,
+            n_envs=n_envs,
             n_steps=n_steps,
-            batch_size=options["n_envs"] * n_steps,
             n_epochs=n_epochs,
+            learning_rate=learning_rate,
+            gamma=gamma,
             gae_lambda=gae_lambda,
-            policy_kwargs={"net_arch": [], "lstm_hidden_size": lstm_hidden_size},
-            **options,
+            ent_coef=ent_coef,
+            lstm_hidden_size=lstm_hidden_size,
         )
+
+    def _model_settings(self, options: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        round_steps = options["n_envs"] * options["n_steps"]
+        network = {"net_arch": [], "lstm_hidden_size": options.pop("lstm_hidden_size")}
+        return round_steps, {"batch_size": round_steps, "policy_kwargs": network}
 
     @classmethod
     def _unsuited(cls, problem: Problem) -> str | None:
@@ -227,6 +255,7 @@ class DQN(Learner):
         gamma: The discount. None takes the problem's, or 0.95 under the average criterion.
         target_update_interval: How many env steps pass between copies to the target network.
         net_arch: The width of each hidden layer.
+        tensorboard_log: A folder to which `learn` writes curves for TensorBoard.
     """
 
     name = "dqn"
@@ -254,25 +283,26 @@ class DQN(Learner):
         gamma: Discount | Tuned | None = "tuned",
         target_update_interval: PositiveCount | Tuned = "tuned",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
+        tensorboard_log: Folder | None = None,
     ) -> None:
         super().__init__(problem, seed=seed)
-        options = self._settle(
+        self._begin(
+            tensorboard_log,
+            threads=threads,
+            n_envs=n_envs,
+            gradient_steps=gradient_steps,
             batch_size=batch_size,
+            buffer_size=buffer_size,
+            learning_starts=learning_starts,
             learning_rate=learning_rate,
             gamma=gamma,
             target_update_interval=target_update_interval,
+            net_arch=list(net_arch),
         )
-        self._begin(
-            n_envs,
-            threads,
-            round_steps=16 * n_envs,
-            train_freq=1,
-            gradient_steps=gradient_steps,
-            buffer_size=buffer_size,
-            learning_starts=learning_starts,
-            policy_kwargs={"net_arch": list(net_arch)},
-            **options,
-        )
+
+    def _model_settings(self, options: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        network = {"net_arch": options.pop("net_arch")}
+        return 16 * options["n_envs"], {"train_freq": 1, "policy_kwargs": network}
 
     @classmethod
     def _unsuited(cls, problem: Problem) -> str | None:
@@ -300,6 +330,7 @@ class SAC(Learner):
         tau: The share by which the target networks move towards the critics after each fit.
         initial_ent_coef: The first weight of the entropy bonus, which is then learnt.
         net_arch: The width of each hidden layer.
+        tensorboard_log: A folder to which `learn` writes curves for TensorBoard.
     """
 
     name = "sac"
@@ -328,24 +359,29 @@ class SAC(Learner):
         tau: Discount | Tuned = "tuned",
         initial_ent_coef: Positive | Tuned = "tuned",
         net_arch: list[PositiveCount] = [64, 64],  # noqa: B006  # never changed
+        tensorboard_log: Folder | None = None,
     ) -> None:
         super().__init__(problem, seed=seed)
-        options = self._settle(
-            learning_rate=learning_rate, gamma=gamma, tau=tau, initial_ent_coef=initial_ent_coef
-        )
-        entropy = f"auto_{options.pop('initial_ent_coef')}"
         self._begin(
-            n_envs,
-            threads,
-            round_steps=16 * n_envs,
+            tensorboard_log,
+            threads=threads,
+            n_envs=n_envs,
             gradient_steps=gradient_steps,
             batch_size=batch_size,
             buffer_size=buffer_size,
             learning_starts=learning_starts,
-            ent_coef=entropy,
-            policy_kwargs={"net_arch": list(net_arch)},
-            **options,
+            learning_rate=learning_rate,
+            gamma=gamma,
+            tau=tau,
+            initial_ent_coef=initial_ent_coef,
+            net_arch=list(net_arch),
         )
+
+    def _model_settings(self, options: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        return 16 * options["n_envs"], {
+            "ent_coef": f"auto_{options.pop('initial_ent_coef')}",
+            "policy_kwargs": {"net_arch": options.pop("net_arch")},
+        }
 
     @classmethod
     def _unsuited(cls, problem: Problem) -> str | None:

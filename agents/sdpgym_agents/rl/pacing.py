@@ -26,7 +26,7 @@ class Pacer:
 
     def __init__(self, size: int, erratic: bool) -> None:
         self._size, self._erratic = size, erratic
-        self._widths: dict[int, int] = {}
+        self._widths: dict[tuple[int, ...], int] = {}
         self.deadline = math.inf
         """In the seconds of `clock.now`."""
 
@@ -35,15 +35,16 @@ class Pacer:
         if clock.now() > self.deadline:
             raise OutOfTimeError
 
-    def slices(self, period: int) -> Iterator[Array | None]:
+    def slices(self, periods: tuple[int, ...]) -> Iterator[Array | None]:
         """Marks for the envs to step in turn, or None for all at once.
 
-        A period's first slice is one env, and slices widen for as long as they are quick.
+        When the envs are first in these periods, the first slice is one env. Slices widen for as
+        long as they are quick.
         """
         if self.deadline == math.inf:
             yield None
             return
-        first, width = 0, 1 if self._erratic else self._widths.get(period, 1)
+        first, width = 0, 1 if self._erratic else self._widths.get(periods, 1)
         while first < self._size:
             self.check()
             began, count = clock.now(), min(width, self._size - first)
@@ -53,4 +54,5 @@ class Pacer:
                 yield np.repeat([False, True, False], [first, count, self._size - first - count])
             affordable = count * _SECONDS_A_SLICE / max(clock.now() - began, 1e-9)
             first += count
-            width = self._widths[period] = max(int(min(_GROWTH * width, affordable, self._size)), 1)
+            width = max(int(min(_GROWTH * width, affordable, self._size)), 1)
+            self._widths[periods] = width

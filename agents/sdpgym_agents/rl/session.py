@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import set_random_seed
 
 from sdpgym.model.columns import Array
-from sdpgym_agents.rl.vec_env import TrainingEnv
+from sdpgym_agents.rl.amounts import choose_amounts_in_order
+from sdpgym_agents.rl.training_env import TrainingEnv
 
 _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
+_LEAST_EPSILON = 0.05
+_ADAMS_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
 class Session:
@@ -27,7 +31,7 @@ class Session:
         env: Where it trains.
         seed: Seeds its weights and its random streams.
         threads: How many threads torch may use.
-        settings: The keywords of the model's constructor.
+        settings: The keywords of the model's constructor, and perhaps `ordered_actions`.
     """
 
     def __init__(
@@ -39,11 +43,13 @@ class Session:
         with self._own_globals():
             kind = pkgutil.resolve_name(algorithm)
             settings = settings | {"policy_kwargs": _network(settings["policy_kwargs"])}
+            ordered = settings.pop("ordered_actions", False)
             self.model = kind(env=env, seed=seed, device="cpu", **settings)
+            self._actions = choose_amounts_in_order(self.model, env.problem) if ordered else None
         self._replays = hasattr(self.model, "replay_buffer")
         self.model.set_logger(Logger(None, []))  # the default one makes a folder
-        optimiser = getattr(self.model, "actor", self.model.policy).optimizer
-        optimiser.register_step_post_hook(lambda *_: env.pacer.check())
+        self._optimisers = _optimisers(self.model)
+        self._optimisers["policy"].register_step_post_hook(lambda *_: env.pacer.check())
 
     @contextmanager
     def _own_globals(self) -> Iterator[None]:
@@ -60,18 +66,20 @@ class Session:
             torch.set_num_threads(threads)
             torch.distributions.Distribution.set_default_validate_args(validating)
 
-    def train(self, steps: int, learning_rate: float, exploration: float, deadline: float) -> None:
+    def train(self, steps: int, learning_rate: float, spent: float, deadline: float) -> None:
         """Collect and fit for one round. `env.steps` counts what is played.
 
         Args:
             steps: About how many env steps to collect.
             learning_rate: The optimiser's step size.
-            exploration: The share of random actions, which only DQN reads.
+            spent: The share of the budget that is used, with which exploration falls.
             deadline: The time of `clock.now` at which to raise `OutOfTimeError`.
         """
         self.env.pacer.deadline = deadline
         self.model.lr_schedule = lambda _: learning_rate
-        self.model.exploration_schedule = lambda _: exploration
+        self.model.exploration_schedule = lambda _: max(1 - 2 * spent, _LEAST_EPSILON)  # for DQN
+        if self._actions:
+            self._actions.narrow(spent)
         try:
             if self._replays and self.env.adapting:
                 self.env.calibrate()
@@ -88,25 +96,79 @@ class Session:
         with self._own_globals():
             return self.model.predict(inputs, deterministic=False, **keywords)  # type: ignore[no-any-return]
 
+    def statistics(self) -> dict[str, float]:
+        """What the algorithm noted in its last fit, under Stable-Baselines3's names."""
+        return {name: float(value) for name, value in self.model.logger.name_to_value.items()}
+
+    def go_on_after(self, steps: int) -> None:
+        """Take up training that has played `steps` env steps, without repeating its draws."""
+        self.env.go_on_after(steps)
+        with self._own_globals():
+            set_random_seed((self.model.seed + steps) % 2**32)
+
     def export(self) -> dict[str, Array]:
-        """The network's weights, and the scale of the rewards that it was fitted to."""
-        weights = self.model.policy.state_dict()
+        """The weights, the optimisers' state, and the scale of the rewards that were fitted."""
         returns = self.env.return_statistics
-        arrays = {f"policy.{name}": tensor.numpy() for name, tensor in weights.items()}
-        arrays["adapting"] = np.array(self.env.adapting)
-        return arrays | {"returns": np.array([returns.count, returns.mean, returns.var])}
+        arrays = {name: tensor.detach().numpy() for name, tensor in self._weights().items()}
+        for name, optimiser in self._optimisers.items():
+            for index, state in optimiser.state_dict()["state"].items():
+                arrays |= {f"optimiser.{name}.{index}.{k}": state[k].numpy() for k in _ADAMS_STATE}
+        return arrays | {
+            "adapting": np.array(self.env.adapting),
+            "returns": np.array([returns.count, returns.mean, returns.var]),
+            "mean_reward": np.array(self.env.mean_reward),
+        }
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        """The inverse of `export`."""
-        policy, returns = self.model.policy, self.env.return_statistics
-        policy.load_state_dict(
-            {
-                name: torch.tensor(arrays[f"policy.{name}"].reshape(tensor.shape))
-                for name, tensor in policy.state_dict().items()
-            }
-        )
+        """The inverse of `export`. Without the optimisers' state, they start afresh."""
+        for name, tensor in self._weights().items():
+            if name in arrays or name.startswith("policy."):
+                tensor.detach().copy_(_like(tensor, arrays[name]))
+        for name, optimiser in self._optimisers.items():
+            _restore_adam(optimiser, arrays, f"optimiser.{name}")
+        returns = self.env.return_statistics
         returns.count, returns.mean, returns.var = arrays["returns"]
+        self.env.mean_reward = float(arrays.get("mean_reward", 0.0))
         self.env.adapting = bool(arrays.get("adapting", not self._replays))
+
+    def _weights(self) -> dict[str, torch.Tensor]:
+        """All that the optimisers change, as views."""
+        weights = {f"policy.{name}": one for name, one in self.model.policy.state_dict().items()}
+        if "entropy" in self._optimisers:
+            weights["log_ent_coef"] = self.model.log_ent_coef
+        return weights
+
+
+def _optimisers(model: Any) -> dict[str, torch.optim.Optimizer]:
+    """SAC has three, and the other algorithms one."""
+    if not hasattr(model, "actor"):
+        return {"policy": model.policy.optimizer}
+    return {
+        "policy": model.actor.optimizer,
+        "critic": model.critic.optimizer,
+        "entropy": model.ent_coef_optimizer,
+    }
+
+
+def _restore_adam(optimiser: torch.optim.Optimizer, arrays: dict[str, Array], prefix: str) -> None:
+    """Fused Adam trusts the shapes of its state, so each array is held to its weight's."""
+    optimiser.state.clear()
+    for index, weight in enumerate(optimiser.param_groups[0]["params"]):
+        names = {key: f"{prefix}.{index}.{key}" for key in _ADAMS_STATE}
+        if arrays.keys().isdisjoint(names.values()):
+            continue
+        state = {
+            key: _like(torch.zeros(()) if key == "step" else weight, arrays[name])
+            for key, name in names.items()
+        }
+        finite = all(tensor.isfinite().all() for tensor in state.values())
+        if not finite or state["step"] < 0 or (state["exp_avg_sq"] < 0).any():
+            raise ValueError("Adam cannot be in this state")
+        optimiser.state[weight] = state
+
+
+def _like(tensor: torch.Tensor, array: Array) -> torch.Tensor:
+    return torch.tensor(array.reshape(tensor.shape), dtype=tensor.dtype).contiguous()
 
 
 def _network(given: dict[str, Any]) -> dict[str, Any]:

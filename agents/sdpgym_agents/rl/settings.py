@@ -2,10 +2,21 @@
 
 import functools
 import json
+import os
 from importlib import resources
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import BeforeValidator, Field
+
+from sdpgym.model.criteria import Average
+from sdpgym.model.problem import Problem
 
 Tuned: TypeAlias = Literal["tuned"]
+Folder: TypeAlias = Annotated[
+    str,
+    Field(pattern=r"^[^\x00]+$"),
+    BeforeValidator(lambda given: os.fspath(given) if isinstance(given, os.PathLike) else given),
+]
 
 
 @functools.cache
@@ -15,6 +26,16 @@ def _table() -> dict[str, dict[str, dict[str, Any]]]:
     return table
 
 
-def tuned_options(problem: str, learner: str) -> dict[str, Any]:
-    """The options that benchmarks/tune_learners.py found best, by the two names. Often none."""
-    return _table().get(problem, {}).get(learner, {})
+def kind_of(problem: Problem) -> str:
+    """The kind of problem, by its action and its criterion. Learners are tuned once for each."""
+    if problem.continuous:
+        return "continuous actions"
+    if any(part.categorical for part in problem.actions):
+        return "actions with labels"
+    return "amounts, average" if isinstance(problem.criterion, Average) else "amounts, total"
+
+
+def tuned_options(problem: Problem, learner: str) -> dict[str, Any]:
+    """What benchmarks/tune_learners.py found best for the problem's name, or else for its kind."""
+    table = _table()
+    return table.get(problem.name, table.get(kind_of(problem), {})).get(learner, {})

@@ -1,130 +1,129 @@
-"""A batch of training episodes as a Stable-Baselines3 `VecEnv`."""
+"""Many episodes of a problem as a Stable-Baselines3 `VecEnv`, stepped on arrays."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium import spaces
-from stable_baselines3.common.running_mean_std import RunningMeanStd
+from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
+from sdpgym.checking import Seed, check
 from sdpgym.envs.batch import Batch
+from sdpgym.envs.env import check_options
+from sdpgym.envs.meter import METER
+from sdpgym.envs.spaces import observation_space
+from sdpgym.envs.starts import many_starts
+from sdpgym.envs.streams import episode_seeds
+from sdpgym.errors import SdpgymError
 from sdpgym.model.columns import Array
-from sdpgym.model.graph.policy_graph import PolicyGraph
 from sdpgym.model.problem import Problem
-from sdpgym_agents.rl.pacing import Pacer
-from sdpgym_agents.rl.scaling import CLIP, Scaler
 
-_MOST_CALIBRATION_STEPS = 200
-_REMEMBERED_STEPS = 100  # an untrained policy's costs can be a hundred times a good one's
+Infos: TypeAlias = list[dict[str, Any]]
 
 
-class TrainingEnv(VecEnv):
-    """Hands the learner scaled observations and rewards, and keeps the raw scores.
-
-    Rewards are divided by the running size of the discounted return, and never clipped, which
-    would change the optimal policy.
+class ProblemVecEnv(VecEnv):
+    """What `make_vec_env` returns. Its observations and rewards are those of the single env.
 
     Args:
         problem: The problem to play.
-        seeds: The env seed of each episode in the batch.
-        scaler: Turns observations into the network's inputs. Play updates its statistics.
-        gamma: The learner's discount.
+        n_envs: How many episodes are played at once.
+        seed: Chooses a list of training episodes.
+        limit: The step at which an episode is truncated, in place of the criterion's cut-off.
     """
 
-    def __init__(self, problem: Problem, seeds: Array, scaler: Scaler, gamma: float) -> None:
-        self._batch = Batch(problem, seeds)
-        self._scaler, self._gamma = scaler, gamma
+    def __init__(self, problem: Problem, n_envs: int, seed: int, limit: int | None = None) -> None:
+        self.problem = problem
+        self._batch = Batch(problem, episode_seeds("training", seed, n_envs), limit)
         self._actions: Any = None
-        self._returns, self._totals = np.zeros((2, len(seeds)))
-        self._weights = np.array([*map(problem.criterion.weight, range(problem.criterion.length))])
-        self.return_statistics = RunningMeanStd()
-        self.adapting = True
-        """Whether the scaling follows what is seen."""
-        self.scores: list[float] = []
-        """The scores of the episodes that have ended since the list was cleared."""
-        self.steps = 0
-        """How many env steps have been played."""
-        self.pacer = Pacer(len(seeds), isinstance(problem, PolicyGraph) and problem.has_integers)
-        inputs = spaces.Box(-CLIP, CLIP, (scaler.size,), np.float32)
-        super().__init__(len(seeds), inputs, self._batch.codec.space())
+        self._started = False
+        super().__init__(n_envs, observation_space(problem), self._batch.codec.space())
+        self.seed(seed)
 
-    def calibrate(self) -> None:
-        """Fix the scaling from random play.
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """From the next `reset`, play the training episodes of this seed, and return their seeds.
 
-        A replay buffer keeps scaled values, so for it the scaling must not drift.
+        A model passes on its own seed, which is commonly 0. Env seeds that small are scored.
         """
-        space = self.action_space  # which the learner has seeded
-        self.reset()
-        steps = min(self._batch.problem.criterion.length, _MOST_CALIBRATION_STEPS)
-        for _ in range(steps):
-            self.step(np.array([space.sample() for _ in range(self.num_envs)]))
-        self.adapting = False
-        self.scores.clear()
+        chosen = np.random.default_rng().integers(2**20) if seed is None else seed
+        seeds = episode_seeds("training", check("seed", chosen, Seed), self.num_envs)
+        self._seeds = [int(one) for one in seeds]
+        return self._seeds
 
     def reset(self) -> Array:
-        self._batch.restart()
-        self._returns[:] = self._totals[:] = 0
+        """Begin a new episode in every env, from any `observation` that `set_options` gave it."""
+        options = self._options
+        self._reset_options()  # so that a refused one does not spoil the next call
+        which, starts = np.array([bool(own) for own in options]), None
+        if len(options) != self.num_envs:
+            raise SdpgymError(f"There are {len(options)} sets of options for {self.num_envs} envs.")
+        if which.any():
+            for own in options:
+                check_options(own, ["observation"])
+            blank = np.zeros(len(self.problem.features))
+            rows = [own.get("observation", blank) for own in options]
+            starts = many_starts(self.problem, rows, which)
+        for row, seed in enumerate(self._seeds):
+            if seed is not None:
+                self._batch.reseed(row, seed)
+        self._reset_seeds()
+        if starts:
+            self._batch.restart(which, starts)
+        if not which.all():
+            self._batch.restart(~which)
+        self._started = True
         return self._observe()
 
     def step_async(self, actions: Array) -> None:
+        if not self._started:
+            raise ResetNeeded("No episode is under way. Call reset() first.")
         self._actions = actions
 
-    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        batch = self._batch
-        rewards, terminated, truncated = self._play()
-        self._totals += self._weights[batch.elapsed - 1] * rewards
-        self._returns = self._gamma * self._returns + rewards
-        if self.adapting:
-            statistics = self.return_statistics
-            statistics.count = min(statistics.count, _REMEMBERED_STEPS * self.num_envs)
-            statistics.update(self._returns)
-        done = terminated | truncated
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if done.any():
-            last = self._scaler(batch.observe())
-            for row in np.flatnonzero(done):
+    def step_wait(self) -> tuple[Array, Array, Array, Infos]:
+        rewards, costs, repaired, terminated, truncated = self._batch.step(self._actions)
+        METER.steps += self.num_envs
+        rows = zip(repaired.tolist(), *(part.tolist() for part in costs.values()), strict=True)
+        infos: Infos = [
+            {"costs": dict(zip(costs, paid, strict=True)), "repaired": moved}
+            for moved, *paid in rows
+        ]
+        if (done := terminated | truncated).any():
+            last = self._batch.observe()
+            for row in np.flatnonzero(done).tolist():
                 infos[row]["terminal_observation"] = last[row]
                 infos[row]["TimeLimit.truncated"] = not terminated[row]
-            self.scores.extend(-batch.problem.sign * self._totals[done])
-            self._returns[done] = self._totals[done] = 0
-            batch.restart(done)
-        size = np.sqrt(self.return_statistics.var + self.return_statistics.mean**2 / 100 + 1e-12)
-        return self._observe(), (rewards / size).astype(np.float32), done, infos
-
-    def _play(self) -> list[Array]:
-        """Step every env, a slice at a time. Gives the rewards, terminations and truncations."""
-        batch, total = self._batch, None
-        for which in self.pacer.slices(int(batch.elapsed[0]) if batch.problem.horizon else 0):
-            rewards, _, _, terminated, truncated = batch.step(self._actions, which)
-            self.steps += self.num_envs if which is None else int(which.sum())
-            played = [rewards, terminated, truncated]  # zero or False outside the slice
-            total = [*map(np.add, total, played)] if total else played
-        return total or []
+            self._batch.restart(done)
+        return self._observe(), rewards.astype(np.float32), done, infos
 
     def _observe(self) -> Array:
-        observations = self._batch.observe()
-        if self.adapting:
-            self._scaler.update(observations)
-        return self._scaler(observations)
+        return self._batch.observe()
 
-    def env_method(self, method_name: str, *args: Any, **keywords: Any) -> list[Any]:
-        if method_name != "action_masks":
-            raise AttributeError(method_name)
-        return list(self._batch.masks().astype(bool))
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
+    ) -> list[Any]:
+        """Each env's `action_masks`, which is the only method that they have."""
+        if method_name != "action_masks" or self.problem.continuous:
+            raise AttributeError(f"The envs of {self.problem.name} have no method {method_name}.")
+        masks = self._batch.masks().astype(bool)
+        return list(masks if indices is None else masks[list(self._get_indices(indices))])
 
     def has_attr(self, attr_name: str) -> bool:
-        return attr_name in ("action_masks", "render_mode")
+        if attr_name == "action_masks":
+            return not self.problem.continuous
+        return super().has_attr(attr_name)
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        if attr_name != "render_mode":
-            raise AttributeError(attr_name)
-        return [None] * self.num_envs
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Each env's `problem`, or its `render_mode`, which is None."""
+        shared = {"problem": self.problem, "render_mode": None}
+        if attr_name not in shared:
+            raise AttributeError(f"The envs have no attribute {attr_name}, only {[*shared]}.")
+        return [shared[attr_name] for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        raise AttributeError(attr_name)
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"Cannot set {attr_name}: make new envs with other parameters.")
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * self.num_envs
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
 
     def close(self) -> None:
         """There is nothing to release."""
