@@ -146,7 +146,7 @@ def security() -> None:
 
 def portfolio() -> None:
     """The paper's table 9 at its own sizes: 50 iterations of 3 paths, or as many as time allows."""
-    problem, whole = sdpgym.problem("Portfolio", data=reference_data("portfolio")), Limit(800)
+    problem, whole = sdpgym.problem("Portfolio", data=reference_data("portfolio")), Limit(620)
     form = Discretisation(problem, nodes=100, samples=100, paths=100_000)
     weights = 0, 0.75, 0.5, 0.25  # those that converge soon leave their time to the others
 
