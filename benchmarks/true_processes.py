@@ -165,22 +165,18 @@ def portfolio() -> None:
 
 
 def airline() -> None:
-    """The Benders rows of the paper's table 11 for its first two lattices: 100 single paths."""
-    problem = sdpgym.problem("Airline", data=reference_data("airline"))
-
-    def row(nodes: int) -> list[object]:
-        began = time.process_time()
-        form = Discretisation(problem, nodes=nodes, paths=1500 * nodes, quantiser="competitive")
-        whole = [values.round() for values in form.lattice.values]  # as requests are
-        form.lattice = replace(form.lattice, values=whole)
-        built, limit = time.process_time() - began, Limit(200)
-        options = {"integer_cuts": "benders", "paths": 1, "episodes": 2, "stopping": limit}
-        agent = PolicyGraphSDDP(problem, discretisation=form, **options)
-        training, score = trained(agent, limit, 100), sdpgym.evaluate(problem, agent, 500)
-        revenues = f"{agent.result.value:,.0f}", f"{score.mean:,.0f} ± {score.ci:,.0f}"
-        return [nodes, f"{built:.0f}", *training, *revenues]
-
-    print_table(["nodes", "seconds to build", *TRAINING, "true revenue"], map(row, (100, 200)))
+    """The first row of the paper's table 11: 100 nodes, and 100 single paths with Benders cuts."""
+    problem, began = sdpgym.problem("Airline", data=reference_data("airline")), time.process_time()
+    form = Discretisation(problem, nodes=100, paths=150_000, quantiser="competitive")
+    whole = [values.round() for values in form.lattice.values]  # as requests are
+    form.lattice = replace(form.lattice, values=whole)
+    built, limit = time.process_time() - began, Limit(200)
+    options = {"integer_cuts": "benders", "paths": 1, "episodes": 2, "stopping": limit}
+    agent = PolicyGraphSDDP(problem, discretisation=form, **options)
+    training, score = trained(agent, limit, 100), sdpgym.evaluate(problem, agent, 500)
+    revenues = f"{agent.result.value:,.0f}", f"{score.mean:,.0f} ± {score.ci:,.0f}"
+    headings = ["seconds to build", *TRAINING, "true revenue"]
+    print_table(headings, [[f"{built:.0f}", *training, *revenues]])
 
 
 if __name__ == "__main__":
