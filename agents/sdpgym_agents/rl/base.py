@@ -26,7 +26,7 @@ from sdpgym_agents.rl.scaling import Scaler
 from sdpgym_agents.rl.settings import Folder, tuned_options
 
 if TYPE_CHECKING:
-    from sdpgym_agents.rl.curves import Curves
+    from sdpgym_agents.rl.curves import TensorBoardRun
 
 _DEFAULT_STEPS = 200_000
 _AVERAGE_COST_GAMMA = 0.95
@@ -53,7 +53,7 @@ class Learner(Agent):
     """The folder to which `learn` writes curves, or None. It is not stored with the policy."""
     _algorithm: ClassVar[str]
     _policy: ClassVar[str] = "MlpPolicy"
-    _curves: "Curves | None" = None
+    _curves: "TensorBoardRun | None" = None
 
     def _begin(self, tensorboard_log: PathLike | None, **options: Any) -> None:
         """End the constructor, which passes on its options."""
@@ -122,9 +122,9 @@ class Learner(Agent):
                 raise SdpgymError(
                     "tensorboard_log needs TensorBoard. Install sdpgym with its tensorboard extra."
                 )
-            from sdpgym_agents.rl.curves import Curves
+            from sdpgym_agents.rl.curves import TensorBoardRun
 
-            self._curves = Curves(self, folder, markov=self._policy == "MlpPolicy")
+            self._curves = TensorBoardRun(self, folder, markov=self._policy == "MlpPolicy")
 
     def _learn(self, run: Run) -> Result:
         if run.unlimited:

@@ -24,7 +24,7 @@ _MOST_SOLVING_SECONDS = 60
 _TRAINING_PER_JUDGING = 4  # in seconds, so that judging takes at most a fifth of the time
 
 
-class Curves:
+class TensorBoardRun:
     """One run in a TensorBoard folder. Its horizontal axis counts env steps.
 
     Args:
