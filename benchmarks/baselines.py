@@ -23,7 +23,7 @@ LOST_SALES = [  # demand, penalty and lead time, from Zipkin's (2008) instances
     ("geometric", 19, 4),
 ]
 LONGER = [("poisson", 4, 4), ("geometric", 19, 4)]
-OTHERS = [  # none of these had a part in choosing the defaults
+OTHERS = [
     ("Perishable", {"issuing": "lifo"}),
     ("DualSourcing", {"lead_time": 3, "premium": 20}),
     ("Serial", {"lead_times": [2, 1, 1], "holding": [3, 2, 0.5], "penalty": 30}),
