@@ -69,6 +69,18 @@ def test_the_gradient_is_that_of_finite_differences(name, parameters):
     assert (weights.grad * direction).sum().item() == pytest.approx(slope.item(), rel=1e-4)
 
 
+def test_rounded_paths_reach_whole_states_and_keep_their_gradient():
+    problem, order = sdpgym.problem("LostSales"), torch.tensor([[2.3]], requires_grad=True)
+    noise, unscored = np.random.default_rng(0).random((3, 1, 4)), np.zeros(3)
+    first, soft = starts(problem, 4), np.array([0.01])
+    _, _, (_, due) = unrolled_cost(
+        problem, lambda _: order.expand(4, 1), first, noise, unscored, soft, rounded=0.5
+    )
+    np.testing.assert_allclose(detached(due), [2, 2, 2.3, 2.3], rtol=1e-6)
+    due.values.sum().backward()
+    assert order.grad.item() == pytest.approx(4)
+
+
 class Shop(sdpgym.DynamicProgram):
     """A user's own model: a profit, a discount, and a price of supply that moves by itself."""
 

@@ -33,6 +33,7 @@ _TRAINING_SHARE = 0.93  # of the seconds or steps; the rest is for the last judg
 _NEGLIGIBLE, _LONGEST = 0.01, 256
 _RESTART = 0.1
 _PULL = 0.1
+_ROUNDED = 0.5  # so that the network also learns what to do in the states that rounding leads to
 _LEAST_RATE, _LEAST_SOFTNESS = 0.01, 0.1
 
 
@@ -113,7 +114,7 @@ class HDPO(NetworkAgent):
             softness = max(left, _LEAST_SOFTNESS) * amounts.scale / 4
             try:
                 cost, excess, state = unrolled_cost(
-                    problem, descent, state, noise, weights, softness
+                    problem, descent, state, noise, weights, softness, rounded=_ROUNDED
                 )
             except NoGradientError as error:  # in a period that the objection did not reach
                 raise SdpgymError(f"{problem.name} has no gradient: {error}. Use dcl.") from None

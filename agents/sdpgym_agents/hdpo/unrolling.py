@@ -34,6 +34,7 @@ def unrolled_cost(
     weights: Array,
     softness: Array,
     dtype: torch.dtype = torch.float32,
+    rounded: float = 0.0,
 ) -> Unrolled:
     """The mean cost of a policy on some paths, as a differentiable function of its weights.
 
@@ -46,9 +47,12 @@ def unrolled_cost(
         softness: For each part of the action, over about how many units the ends of its range are
             rounded off, so that an amount beyond them still has a gradient.
         dtype: The precision.
+        rounded: The share of the paths on which amounts are rounded in the periods that do not
+            count. The gradient passes through as if they were not.
     """
     total = torch.zeros((), dtype=dtype)
-    like = RelaxedColumn(total)
+    like, paths = RelaxedColumn(total), len(state[0])
+    rounds = (torch.arange(paths) < rounded * paths).to(dtype)
     code, wishes, actions = StateInputs(problem), [], []
     for elapsed, (uniforms, weight) in enumerate(zip(noise, weights, strict=True)):
         period = elapsed if problem.horizon else 0
@@ -61,9 +65,11 @@ def unrolled_cost(
             if not isinstance(option, Between):
                 raise NoGradientError("its actions come from a table")
             low, high = like.operand(option.low), like.operand(option.high)
-            action.append(RelaxedColumn(_softly_within(amount, low, high, float(soft))))
-        actions.append(np.column_stack([detached(part) for part in action]))
-        state, cost = relaxed_step(problem, period, state, action, uniforms)
+            action.append(_softly_within(amount, low, high, float(soft)))
+        actions.append(np.column_stack([part.detach().numpy() for part in action]))
+        if rounded and not weight:
+            action = [part + (rounds * (part.round() - part)).detach() for part in action]
+        state, cost = relaxed_step(problem, period, state, [*map(RelaxedColumn, action)], uniforms)
         if weight and isinstance(cost, RelaxedColumn):
             total = total + float(weight) * cost.values.mean()
         elif weight:
