@@ -7,14 +7,11 @@ from typing import Any
 from sdpgym.sweeps.entries import Budget, Entry, Rung, Suite
 
 _LEARNING = Budget(steps=1_000_000)
+# Unless an entry says otherwise. Other planners, and the rules, run until they stop.
+_ITERATIONS = {"dcl": 7, "hdpo": 400, "sddp": 200}
 # With four reservoirs, a few large iterations give a tighter bound than many small ones.
 _LARGE_BATCHES = {"sddp": {"paths": 256}}
-# Ordering rules learn from samples too, but are tuned until they stop.
-_RULES = (
-    *("s-S", "s-nQ", "capped-s-S", "base-stock", "capped-base-stock", "constant-order"),
-    *("bsp-low-ew", "waste-adjusted-base-stock"),
-    *("dual-index", "capped-dual-index", "tailored-base-surge"),
-)
+_SIX_STAGES = {"lead_times": [1] * 6, "holding": [1, 0.85, 0.7, 0.55, 0.4, 0.25]}
 # For each family: the skill, what the difficulty measures, and how many episodes are scored.
 _LADDERS = {
     "LotSizing": ("long horizons", "periods", 1000),
@@ -37,8 +34,7 @@ def _rung(
 ) -> Entry:
     """An entry, titled by its family and difficulty. `own` gives agents' limits in iterations."""
     skill, measure, episodes = _LADDERS[problem]
-    budgets = dict.fromkeys(_RULES, Budget())
-    budgets |= {agent: Budget(iterations=count) for agent, count in own.items()}
+    budgets = {agent: Budget(iterations=count) for agent, count in (_ITERATIONS | own).items()}
     rung, title = Rung(problem, skill, difficulty, measure), f"{problem}-{difficulty}"
     return Entry(
         problem, parameters, episodes, _LEARNING, budgets, None, exact, title=title, rung=rung
@@ -54,8 +50,8 @@ def _seasonal(periods: int) -> dict[str, Any]:
 HARD = Suite(
     "hard-v1",
     (
-        _rung("LotSizing", 24, _seasonal(24), exact=True),
-        _rung("LotSizing", 96, _seasonal(96)),
+        _rung("LotSizing", 24, _seasonal(24), exact=True, dcl=8),
+        _rung("LotSizing", 96, _seasonal(96), dcl=4),
         _rung("LostSales", 4, {"lead_time": 4, "max_order": 7}, exact=True),
         _rung("LostSales", 6, {"lead_time": 6, "max_order": 7}),
         _rung("LostSales", 8, {"lead_time": 8, "max_order": 7}),
@@ -63,8 +59,9 @@ HARD = Suite(
         _rung("Perishable", 4, {"shelf_life": 4, "lead_time": 2}),
         _rung("DualSourcing", 4, {"lead_time": 4, "premium": 10}, exact=True),
         _rung("DualSourcing", 6, {"lead_time": 6, "premium": 10}),
-        _rung("Serial", 2, {"lead_times": [1, 1], "holding": [1, 0.5]}),
-        _rung("Serial", 4, {}),
+        _rung("Serial", 2, {"lead_times": [1, 1], "holding": [1, 0.5]}, dcl=8),
+        _rung("Serial", 4, {}, dcl=8),
+        _rung("Serial", 6, _SIX_STAGES, dcl=8),
         _rung("Substitution", 2, {}, exact=True),
         replace(_rung("BowserFuel", 6, {"instance": 80}, exact=True), title="BowserFuel-80"),
         replace(_rung("BowserFuel", 9, {"instance": 61}, exact=True), title="BowserFuel-61"),
@@ -72,12 +69,13 @@ HARD = Suite(
         _rung("Tiger", 0.3, {"observation": "raw", "error": 0.3}, exact=True),
         # These systems burn fuel in most years. The default ones cost next to nothing but in rare
         # droughts, which leaves a gap too noisy to rank by.
-        _rung("HydrothermalCascade", 4, {"reservoirs": 4, "instance_seed": 2}, sddp=200),
-        _rung("HydrothermalCascade", 16, {"reservoirs": 16, "instance_seed": 4}, sddp=200),
+        _rung("HydrothermalCascade", 4, {"reservoirs": 4, "instance_seed": 2}),
+        _rung("HydrothermalCascade", 16, {"reservoirs": 16, "instance_seed": 4}),
         replace(_rung("Hydrothermal", 12, {"stages": 12}, sddp=16), options=_LARGE_BATCHES),
         replace(_rung("Hydrothermal", 120, {}, sddp=16), options=_LARGE_BATCHES),
-        _rung("RandomLotSizing", 12, {}),
-        _rung("RandomBowser", 6, {}),
+        _rung("RandomLotSizing", 12, {}, dcl=8),
+        _rung("RandomBowser", 4, {"nodes": 4}, dcl=3),
+        _rung("RandomBowser", 6, {}, dcl=3),
     ),
     seeds=3,
     trains_unasked=False,

@@ -14,6 +14,7 @@ from sdpgym.evaluation.references import Reference, best_reference
 from sdpgym.evaluation.rows import Row
 from sdpgym.evaluation.trials import Trial
 from sdpgym.model.problem import SIGNS
+from sdpgym.sweeps.entries import EpisodeList
 from sdpgym.sweeps.hard import HARD
 from sdpgym.sweeps.records import Record
 
@@ -47,8 +48,7 @@ def standings(records: Iterable[Record]) -> list[Standing]:
         for name in lists:
             title = jobs[0].label + f" ({key[:6]})" * (labels[jobs[0].label] > 1)
             title += f" ({name} episodes)" * (len(lists) > 1)
-            played = [record for record in problems[key] if record.job.episode_list == name]
-            found.append(_standing(played, title, _reference(problems[key])))
+            found.append(_standing(problems[key], name, title))
     return found
 
 
@@ -70,10 +70,12 @@ def _reference(records: Sequence[Record]) -> Reference | None:
     )
 
 
-def _standing(records: Sequence[Record], label: str, reference: Reference | None) -> Standing:
+def _standing(everything: Sequence[Record], episodes: EpisodeList, label: str) -> Standing:
+    """The runs on one list of episodes. The reference and its slack may come from any list."""
+    records = [record for record in everything if record.job.episode_list == episodes]
     named = _named([record for record in records if record.job.ranked])
     done = {name: [r for r in own if r.status == "done"] for name, own in named.items()}
-    result, claimant = reference or (None, None)
+    result, claimant = _reference(everything) or (None, None)
     optimum = result.value if result and result.kind == "optimum" else None
     trials = {name: _trials(own, optimum) for name, own in done.items() if own}
     unranked = [_trials([r], optimum)[0] for r in records if r.scores and not r.job.ranked]
@@ -81,6 +83,9 @@ def _standing(records: Sequence[Record], label: str, reference: Reference | None
     sense = records[0].job.sense
     comparison = Comparison(sense, label, trials, result, claimant, noiseless, unranked)
     rows = [*comparison.rows, *(comparison.blank_row(name) for name in done if not done[name])]
+    planners = [_trials([r], optimum)[0] for r in everything if r.scores and r.proves_reference]
+    bound = replace(comparison, trials={}, unranked=planners).blank_row(label)
+    rows = [replace(row, slack=bound.slack, slack_ci=bound.slack_ci) for row in rows]
     if rung := next((r.job.rung for own in named.values() for r in own if r.job.rung), None):
         rows = [replace(row, **vars(rung)) for row in rows]
     return Standing(comparison, named, [_completed(row, named[row.agent]) for row in rows])

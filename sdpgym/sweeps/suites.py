@@ -26,21 +26,16 @@ RELEASED_AGENTS = frozenset(
 """Our agents at the time of the first suites and of version 1 of the result format."""
 
 
-# The ordering rules are tuned until they stop, not for a learner's budget.
-_RULES = ("s-S", "base-stock", "capped-base-stock", "constant-order")
-
-
 def _core(problem: str, episodes: int, steps: int, **parameters: Any) -> Entry:
     own = {"sddp": Budget(iterations=50), "policy-graph": Budget(iterations=30)}
-    own |= {"perfect-information": Budget(iterations=10)} | dict.fromkeys(_RULES, Budget())
+    own |= {"perfect-information": Budget(iterations=10)}
     return Entry(
         problem, parameters, episodes, Budget(steps=steps), own, exact=problem != "Hydrothermal"
     )
 
 
 def _full(problem: str, episodes: int = 1000, **parameters: Any) -> Entry:
-    own = dict.fromkeys(_RULES, Budget(seconds=600))
-    return Entry(problem, parameters, episodes, Budget(seconds=600, steps=1_000_000), own)
+    return Entry(problem, parameters, episodes, Budget(seconds=600, steps=1_000_000))
 
 
 def _first_version(suite: Suite) -> Suite:
@@ -131,7 +126,7 @@ _QUICK_2 = Suite(
         _quick(Entry("Hydrothermal", {"stages": 12}), 8, "sddp", "myopic", "random", "ppo", "sac"),
         _quick(Entry("Cheese", {}, 2000, exact=True), 4, *_USUAL, "policy-graph", "dqn"),
         _quick(Entry("Tiger", {}, 4000, exact=True), 4, *_USUAL, "policy-graph", "dqn"),
-        _quick(HARD.only(["DualSourcing-4"]).entries[0], 8, *_USUAL, "capped-dual-index"),
+        _quick(HARD.only(["Serial-4"]).entries[0], 8, "clark-scarf", "shang-song", "ppo"),
     ),
     seeds=1,
 )

@@ -53,6 +53,13 @@ def test_shipped_optima_are_those_that_others_found(hard, entry, optimum, digits
     assert round(hard[entry][0].reference, digits) == optimum
 
 
+def test_the_core_suite_measures_hydrothermal_from_the_hard_suites_bound(hard):
+    core = {one.comparison.label: one.rows[0] for one in standings(published_records("core-v1"))}
+    own, converged = core["Hydrothermal"], hard["Hydrothermal-120"][0]
+    assert (own.reference, own.slack) == (converged.reference, converged.slack)
+    assert own.slack + own.slack_ci < 0.01
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.name)
 def test_shipped_runs_are_jobs_of_their_suite_as_it_stands(path):
     """A change to a problem, a budget or a count of episodes would strand the published rows."""
