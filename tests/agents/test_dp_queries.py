@@ -140,7 +140,9 @@ def test_what_cannot_be_answered_is_refused():
     with refused("must have shape"):
         agent.q_values([[0, 0]], [1, 2])
     with refused("does not apply to Newsvendor"):
-        mdp_arrays("Newsvendor")
+        mdp_arrays(sdpgym.problem("Newsvendor"))
+    with refused("takes a problem, not 'Cheese'"):
+        mdp_arrays("Cheese")
     for name in "Serial", "RandomLotSizing":
         with pytest.raises(sdpgym.TooLargeError, match="too large to export"):
-            mdp_arrays(name, memory_limit=0.1)
+            mdp_arrays(sdpgym.problem(name), memory_limit=0.1)

@@ -137,7 +137,7 @@ def test_a_record_tells_how_it_was_made_and_a_curve_changes_no_number():
     assert [mark.steps for mark in record.curve] == [4096, 8192, 16_384]
     assert record.curve[-1].score == pytest.approx(16.25 + record.regret)
     assert (record.options["n_envs"], record.job.suite, record.access) == (
-        512,
+        256,
         "mine-v1",
         "samples",
     )

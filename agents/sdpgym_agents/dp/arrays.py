@@ -15,7 +15,6 @@ from sdpgym.model.columns import Array, spread
 from sdpgym.model.dynamic import Chance, DynamicProgram
 from sdpgym.model.instances import FixedInstance, InstanceDistribution
 from sdpgym.model.problem import Problem
-from sdpgym.problems import as_problem
 from sdpgym_agents.discrete import not_discrete
 from sdpgym_agents.dp.keys import locate
 from sdpgym_agents.dp.limits import Memory
@@ -82,15 +81,18 @@ class _PeriodBlock(NamedTuple):
     built: StoredPeriod
 
 
-def mdp_arrays(problem: Problem | str, memory_limit: float = 2) -> MDPArrays:
+def mdp_arrays(problem: Problem, memory_limit: float = 2) -> MDPArrays:
     """List the transitions and rewards of every state that a discrete problem can reach.
 
     Args:
-        problem: A `DynamicProgram`, its env, or a catalogue name. Of an `InstanceDistribution`,
-            the test instances are listed.
+        problem: A `DynamicProgram`. Of an `InstanceDistribution`, the test instances are listed.
         memory_limit: In gigabytes. A problem that needs more raises `TooLargeError`.
     """
-    problem = as_problem(problem)
+    if not isinstance(problem, Problem):
+        raise SdpgymError(
+            f"mdp_arrays takes a problem, not {problem!r:.60}. Pass sdpgym.problem(name), or "
+            "env.unwrapped.problem."
+        )
     if not isinstance(problem, DynamicProgram):
         raise SdpgymError(f"mdp_arrays does not apply to {problem.name}: {not_discrete(problem)}.")
     problem.check()
