@@ -64,6 +64,7 @@ nav:
   - Agents:
       - agents.md
       - guides/learners.md
+      - guides/baselines.md
       - guides/agents.md
       - guides/*.md
       - guides/simulator.md
