@@ -106,7 +106,8 @@ def stored_stage(path):
     Each is the last stage but one of a system of benchmarks/sddp_soak.py, met in training. The
     first three are of system 2: with their cuts as unscaled rows and tolerances of 1e-9, HiGHS
     ends in an error on them. The fourth is of system 203, and has `points` and `outcomes` too.
-    The fifth is of system 309, whose cuts are 1e9 times as steep as its least cost.
+    The fifth is of system 309, whose cuts are 1e9 times as steep as its least cost. The sixth is
+    of system 500, where the duals that HiGHS gives the cuts sum to over 1 by any method.
     """
     with np.load(path) as file:
         stored = dict(file)

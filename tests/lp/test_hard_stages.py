@@ -15,8 +15,9 @@ def by_scipy(program, state, outcome, cuts):
     """The optimum in the model's own units, with every cut written out. All rows are equations."""
 
     def coefficients(terms):
-        each = [terms.at(outcome, state, unit) for unit in np.eye(program.columns)]
-        return np.transpose(each - terms.at(outcome, state))
+        step = 2.0**40  # a step of 1 would be lost in the rounding of a row's constant
+        each = [terms.at(outcome, state, unit) for unit in step * np.eye(program.columns)]
+        return np.transpose(each - terms.at(outcome, state)) / step
 
     matrix, planes = coefficients(program.constraints), cuts.planes[0].T
     rows = np.zeros((len(planes), program.columns + 1))
@@ -86,3 +87,15 @@ def test_a_cost_that_breaks_ties_counts_beside_steep_cuts(backend):
     found = Solver(program, backend, cost_unit).solve(case, cuts)
     assert found.status[0] == Status.SOLVED
     assert found.values[0] == pytest.approx(by_scipy(program, *case.one(0), cuts), rel=1e-8)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "highs"])
+def test_duals_of_cuts_that_sum_to_over_one_still_prove_a_bound(backend):
+    program, cost_unit, case, cuts = stored_stage(Path(__file__).parent / "hard_stages" / "6.npz")
+    found, (state, outcome) = Solver(program, backend, cost_unit).solve(case, cuts), case.one(0)
+    assert found.status[0] == Status.SOLVED
+    optimum = by_scipy(program, state, outcome, cuts)
+    assert optimum * (1 - 1e-6) <= found.values[0] <= optimum * (1 + 1e-9)
+    for other in state / 2, state * 0.99:
+        cut = found.values[0] + found.slopes[0] @ (other - state)
+        assert cut <= by_scipy(program, other, outcome, cuts) * (1 + 1e-9)

@@ -27,9 +27,31 @@ class Certified(NamedTuple):
     """Between the bound and the solution's cost, relatively. Infinite if a check has failed."""
 
 
-@np.errstate(invalid="ignore", over="ignore")
 def certify_convex(instance: Instance, columns: Array, duals: Array) -> Certified:
-    """The bounds that weak duality gives for these duals, as in the kernel's `dual_bound`.
+    """The bounds that weak duality gives for these duals, or else for slightly smaller ones.
+
+    Among nearly parallel cuts, rounding can leave duals that sum to a little more than 1. They
+    prove nothing, since the cost-to-go has no upper bound, but a multiple of them does.
+    """
+    found = _by_weak_duality(instance, columns, duals)
+    if not (failed := np.isinf(found.gaps)).any():
+        return found
+    factors = np.where(failed, _largest_feasible_multiple(instance, found.duals), 1.0)
+    return _by_weak_duality(instance, columns, found.duals * factors[:, None])
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _largest_feasible_multiple(instance: Instance, duals: Array) -> Array:
+    """For each case, the factor up to 1 at which no unbounded column is priced beyond its cost."""
+    cost, prices = instance.cost, (instance.matrix.transposed @ duals.T).T
+    endless = np.where(cost > 0, instance.high, -instance.low) > BIG / 2
+    ratios = cost / prices
+    return np.asarray(np.where(endless & (ratios > 0), ratios, 1.0).min(axis=1, initial=1.0))
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _by_weak_duality(instance: Instance, columns: Array, duals: Array) -> Certified:
+    """The bounds for just these duals, as in the kernel's `dual_bound`.
 
     For any duals y of the right signs, the optimum is at least y times the rows' sides plus, for
     each column, the least of its reduced cost times its value within its bounds. Towards an
