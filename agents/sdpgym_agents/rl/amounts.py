@@ -10,6 +10,7 @@ a rare large cost punishes exploration.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -26,7 +27,7 @@ _FIRST_CENTRE = 0.25  # as a share of the range
 _FIRST_LOG_ODDS, _LOG_ODDS_GAIN = -2.0, 2.0
 _LAST_SCALE, _LAST_SCALE_SHARE = 0.1, 0.002
 _LEAST_PROBABILITY = 1e-7
-_LOGISTIC_WIDTH = np.e**2  # a logistic law has the entropy of a uniform one this many scales wide
+_LOGISTIC_WIDTH = math.e**2  # a logistic law has the entropy of a uniform one this many scales wide
 
 
 class NoiseSchedule(NamedTuple):
