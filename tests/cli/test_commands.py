@@ -86,7 +86,8 @@ def test_bench(run, tmp_path):
     assert (rows[1]["reference"], rows[1]["reference_kind"]) == (16.25, "optimum")
     assert rows[1]["gap"] == pytest.approx(rows[1]["mean"] / 16.25 - 1)
     assert [row["seeds"] for row in rows] == [2, 2, 2]
-    assert len([*tmp_path.glob("results/runs/*")]) == 8
+    assert len([*tmp_path.glob("results/runs/*")]) == 7
+    assert not [*tmp_path.glob("results/runs/BowserFuel_dp*")]  # its optimum ships
     assert "SmallInventory: optimum 16.25" in run(f"{line} --out results")
 
 
