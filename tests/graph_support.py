@@ -120,3 +120,18 @@ def reservoir(graph=None, spill=True, **keywords):
         stage.cost(50 * (1 + node) * thermal, "fuel")
 
     return sdpgym.PolicyGraph(build, graph or sdpgym.Graph.linear(3), **keywords)
+
+
+def newsvendor(demands, discount=1.0):
+    """Up to 20 are bought at 2 each, and then sold at 5 to one of the equally likely demands."""
+
+    def build(stage, node):
+        stock = stage.state("stock", initial=0, high=20)
+        if node:
+            sold = stage.variable("sold", high=stage.random("demand", demands))
+            stage.require(sold <= stock.incoming)
+            stage.profit(5 * sold)
+        else:
+            stage.cost(2 * stock.outgoing)
+
+    return sdpgym.PolicyGraph(build, sdpgym.Graph.linear(2, discount))

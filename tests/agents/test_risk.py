@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import sdpgym
-from graph_support import RandomGraph, reservoir
+from graph_support import RandomGraph, newsvendor, reservoir
 from sdpgym import Graph, PolicyGraph
 from sdpgym_agents import SDDP, PolicyGraphSDDP, load
 from sdpgym_agents.risk import AVaR, Entropic, Mean, MeanAVaR, WorstCase
@@ -38,20 +38,11 @@ def test_lagrangian_cuts_are_reweighted_too():
 def test_the_entropic_newsvendor_against_a_line_search():
     demands = np.array([2.0, 5, 9])
 
-    def build(stage, node):
-        stock = stage.state("stock", initial=0, high=20)
-        if node:
-            sold = stage.variable("sold", high=stage.random("demand", demands))
-            stage.require(sold <= stock.incoming)
-            stage.profit(5 * sold)
-        else:
-            stage.cost(2 * stock.outgoing)
-
     def cost(order):
         return 2 * order + 0.9 * np.log(np.exp(-0.5 * np.minimum(order, demands)).mean()) / 0.1
 
     best = optimize.minimize_scalar(cost, bounds=(0, 9), options={"xatol": 1e-10}).fun
-    agent = SDDP(PolicyGraph(build, Graph.linear(2, 0.9)), risk=Entropic(aversion=0.1)).learn()
+    agent = SDDP(newsvendor(demands, 0.9), risk=Entropic(aversion=0.1)).learn()
     assert agent.result.value == pytest.approx(best, abs=1e-6)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special
 
 import sdpgym
-from graph_support import RandomGraph, reservoir
+from graph_support import RandomGraph, newsvendor, reservoir
 from sdpgym import Graph, PolicyGraph
 from sdpgym_agents import SDDP, PolicyGraphSDDP, load
 from sdpgym_agents.risk import AVaR, ChiSquared, Entropic, Mean, MeanAVaR, Wasserstein, WorstCase
@@ -172,20 +172,11 @@ def test_two_multiple_cuts_settle_a_newsvendor_that_single_cuts_do_not():
     """Each outcome's value has two pieces, which the orders 0 and 20 reveal."""
     demands = np.arange(1.0, 20)
 
-    def build(stage, node):
-        stock = stage.state("stock", initial=0, high=20)
-        if node:
-            sold = stage.variable("sold", high=stage.random("demand", demands))
-            stage.require(sold <= stock.incoming)
-            stage.profit(5 * sold)
-        else:
-            stage.cost(2 * stock.outgoing)
-
     def cost(order):
         costs = np.sort(-5 * np.minimum(order, demands))
         return 2 * order + (costs.mean() + costs[-4:].mean()) / 2
 
-    problem, risk = PolicyGraph(build, Graph.linear(2)), MeanAVaR(tail=4 / 19, avar_weight=0.5)
+    problem, risk = newsvendor(demands), MeanAVaR(tail=4 / 19, avar_weight=0.5)
     single, multiple = (
         SDDP(problem, risk=risk, cuts=cuts, paths=1).learn(iterations=2).result.value
         for cuts in ("single", "multiple")
